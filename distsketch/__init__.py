@@ -1,0 +1,31 @@
+"""Find the keys that weigh most in Parquet data, and the keys that changed most."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from distsketch.errors import DistsketchError
+
+if TYPE_CHECKING:
+    from distsketch.pipeline.api import diff, encode, top
+    from distsketch.sketch.result import Fingerprint, Result
+    from distsketch.sketch.sketch import Sketch, load
+
+__version__ = "0.1.0"
+__all__ = ["DistsketchError", "Fingerprint", "Result", "Sketch", "diff", "encode", "load", "top"]
+
+# Imported on first use, so that `distsketch --help` needs none of numba, Dask and pyarrow.
+_HOMES = {
+    **dict.fromkeys(["diff", "encode", "top"], "pipeline.api"),
+    **dict.fromkeys(["Fingerprint", "Result"], "sketch.result"),
+    **dict.fromkeys(["Sketch", "load"], "sketch.sketch"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'distsketch' has no attribute '{name}'")
+    return getattr(import_module(f"distsketch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

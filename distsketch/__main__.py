@@ -1,0 +1,6 @@
+"""python -m distsketch"""
+
+from distsketch.cli.main import main
+
+if __name__ == "__main__":
+    main()

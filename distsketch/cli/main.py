@@ -1,0 +1,61 @@
+"""The entry point: notes go to standard error, and every failure is a short message."""
+
+import logging
+import os
+import sys
+from typing import NoReturn
+
+from distsketch.cli.commands import app
+from distsketch.cli.console import NoteHandler, note
+from distsketch.errors import DistsketchError, UsageError, redact
+
+_INTERRUPTED = 130
+
+
+def main() -> None:
+    logging.getLogger("distsketch").addHandler(NoteHandler())
+    try:
+        _check_globs(sys.argv[1:])
+        app(prog_name="distsketch")
+    except DistsketchError as error:
+        _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+    except MemoryError:
+        _fail(
+            "Out of memory. Lower -k, raise --epsilon, or use fewer threads (DASK_NUM_WORKERS).", 1
+        )
+    except KeyboardInterrupt:
+        _fail("Interrupted.", _INTERRUPTED)
+    except Exception as error:
+        if os.environ.get("DISTSKETCH_DEBUG"):
+            raise
+        _fail(f"Unexpected {redact(repr(error))}. Set DISTSKETCH_DEBUG=1 for a traceback.", 1)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    note(f"Error: {message}")
+    sys.exit(status)
+
+
+def _check_globs(arguments: list[str]) -> None:
+    """Catch `a b --minus c d`: a shell made it of `--minus GLOB`, and d would be added."""
+    for i, argument in enumerate(arguments[:-2]):
+        follower = arguments[i + 2]
+        if (
+            argument in ("--minus", "--data")
+            and not follower.startswith("-")
+            and _has_sketch(arguments[1:i])
+        ):
+            raise UsageError(
+                f"{argument} takes one path, and '{redact(follower)}' follows it. Quote a glob, as in "
+                f"{argument} 'dir/*', or repeat {argument}."
+            )
+
+
+def _has_sketch(arguments: list[str]) -> bool:
+    """Whether any argument is neither an option nor an option's value."""
+    previous = ["--exact", *arguments]
+    return any(
+        not argument.startswith("-")
+        and (before == "--exact" or not before.startswith("-") or "=" in before)
+        for before, argument in zip(previous, arguments, strict=False)
+    )

@@ -1,0 +1,81 @@
+"""submit, status and cancel."""
+
+import json
+import sys
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from distsketch.cli.console import emit, note
+from distsketch.cli.running import options_of, run_here, run_on
+from distsketch.errors import UsageError, visible
+from distsketch.pipeline.jobs import read_job
+from distsketch.storage import Location
+
+
+def submit(
+    path: str, output: str | None, scheduler: str | None, workers: int | None, *, detach: bool
+) -> None:
+    location = Location.of(path)
+    job = read_job(location)
+    if scheduler is not None or workers is not None:
+        job = replace(job, scheduler=scheduler, workers=workers)
+    if output is not None:
+        job = replace(job, output=Location.of(output).path)
+    if not detach:
+        run_here(job)
+        return
+    from distsketch.pipeline import cluster, detached
+
+    if job.output is None:
+        raise UsageError("A detached job needs somewhere to write: give it an output, or -o.")
+    if job.workers is not None:
+        raise UsageError("--detach needs a cluster that outlives this command: use --scheduler.")
+    options_of(job)
+    with cluster.connect(job.scheduler) as client:
+        job_id = detached.submit(
+            client, location.name, str(Location.of(job.output)), partial(run_on, job)
+        )
+        address = client.scheduler.address
+    emit(f"{job_id}\n")
+    if sys.stderr.isatty():
+        note(f"Follow it with: distsketch status {job_id} --scheduler {address}")
+
+
+def status(job_id: str | None, scheduler: str | None, *, as_json: bool) -> None:
+    from distsketch.pipeline import cluster, detached
+
+    with cluster.connect(scheduler) as client:
+        records = detached.status(client, job_id)
+    if as_json:
+        emit(json.dumps({"jobs": records}, indent=1) + "\n")
+    elif not records:
+        note("This scheduler has no detached jobs.")
+    else:
+        emit("".join(f"{visible(line)}\n" for record in records for line in _lines(record)))
+
+
+def cancel(job_id: str, scheduler: str | None) -> None:
+    from distsketch.pipeline import cluster, detached
+
+    with cluster.connect(scheduler) as client:
+        state = detached.cancel(client, job_id)["state"]
+    note(
+        f"Cancelled {job_id}."
+        if state == "running"
+        else f"Job {job_id} has already ended: {state}."
+    )
+
+
+def _lines(record: dict[str, Any]) -> list[str]:
+    state = record["state"]
+    details = []
+    if state == "running":
+        details = [
+            record["stage"]
+            + f": {record['done']:,} of {record['total']:,} tasks" * (record["total"] > 0)
+        ]
+    elif state != "cancelled":
+        details = [*record.get("notes", []), *filter(None, [record.get("cause")])]
+    heading = f"{record['id']}  {state:9}  {record['submitted']}  {record['name']}"
+    return [heading, *(f"          {detail}" for detail in details)]

@@ -1,0 +1,95 @@
+"""What both the readers of datasets and the sketch need to do with an Arrow column."""
+
+import datetime as dt
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import DTypeLike, NDArray
+
+from distsketch.errors import DistsketchError
+
+
+def value_type(type_: pa.DataType) -> pa.DataType:
+    """Return the type of the values, without dictionary, run-end or extension wrapping."""
+    if pa.types.is_dictionary(type_) or pa.types.is_run_end_encoded(type_):
+        return value_type(type_.value_type)
+    if isinstance(type_, pa.BaseExtensionType) and type_ != pa.uuid():
+        return (
+            pa.bool_() if type_.extension_name == "arrow.bool8" else value_type(type_.storage_type)
+        )
+    return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(
+        type_, type_
+    )
+
+
+def unwrapped(array: pa.Array) -> pa.Array:
+    """Return the same values, as an array of their `value_type`."""
+    if pa.types.is_dictionary(array.type):
+        return unwrapped(array.dictionary).take(array.indices)
+    if pa.types.is_run_end_encoded(array.type):
+        return unwrapped(pc.run_end_decode(array))
+    wanted = value_type(array.type)
+    if array.type == wanted:
+        return array
+    return (unwrapped(array.storage) if isinstance(array, pa.ExtensionArray) else array).cast(
+        wanted
+    )
+
+
+def to_arrow_array(values: Any) -> pa.Array:
+    """Convert a NumPy, pandas, Polars or Arrow column. In pandas, as there, NaN means null."""
+    try:
+        if hasattr(values, "to_arrow"):
+            values = values.to_arrow()
+        elif isinstance(values, np.ndarray):
+            values = pa.array(values.astype(values.dtype.newbyteorder("="), copy=False))
+        elif not isinstance(values, pa.Array | pa.ChunkedArray):
+            _refuse_mixed_objects(values)
+            values = pa.array(values, from_pandas=True)
+        if isinstance(values, pa.ChunkedArray):
+            chunks = values.chunks or [pa.nulls(0, values.type)]
+            return chunks[0] if len(chunks) == 1 else pa.concat_arrays(map(unwrapped, chunks))
+    except (pa.ArrowException, OverflowError, TypeError, UnicodeError) as error:
+        raise DistsketchError(f"The values have no one Arrow type: {error}.") from None
+    return values
+
+
+def _refuse_mixed_objects(series: Any) -> None:
+    """Arrow would make one key of "a" and b"a", or of a date and a time on it."""
+    if series.dtype != object:
+        return
+    kinds = {
+        type(value).__name__ + (" with a zone" if getattr(value, "tzinfo", None) else "")
+        for value in series.dropna()
+        if isinstance(value, str | bytes | dt.date)
+    }
+    kinds = {kind.replace("Timestamp", "datetime").rstrip("_") for kind in kinds}
+    if len(kinds) > 1:
+        raise TypeError(f"they mix {' and '.join(sorted(kinds))}")
+
+
+def raw_numbers(array: pa.Array, dtype: DTypeLike) -> NDArray[Any]:
+    """View a fixed-width array's values. Where it is null they are arbitrary."""
+    if not len(array):
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :]
+
+
+def to_numpy(array: pa.Array) -> NDArray[Any]:
+    """Return integers or floats in their own width, with 0 for null."""
+    kind = "f" if pa.types.is_floating(array.type) else "i"
+    kind = "u" if pa.types.is_unsigned_integer(array.type) else kind
+    values = raw_numbers(array, f"{kind}{array.type.byte_width}")
+    return np.where(null_mask(array), 0, values) if array.null_count else values
+
+
+def from_numpy(values: NDArray[Any]) -> pa.Array:
+    """Wrap numbers as an Arrow array. Unlike `pa.array`, this does not import pandas."""
+    buffer = pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, buffer])
+
+
+def null_mask(array: pa.Array) -> NDArray[np.bool_]:
+    return raw_numbers(array.is_null().cast(pa.uint8()), bool)

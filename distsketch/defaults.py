@@ -1,0 +1,8 @@
+"""Defaults. They never change, so that sketches made apart, with no options, combine."""
+
+K = 100
+EPSILON = 0.05
+SEED = 0
+SCHEME = "fast"
+UNIVERSE_BITS = 64
+ROWS_SHOWN = 20

@@ -1,0 +1,1 @@
+"""Sparse recovery over uint64 indices and numbers. Knows nothing of Arrow, Dask or files."""

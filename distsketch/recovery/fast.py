@@ -1,0 +1,94 @@
+"""The fast scheme: one table of buckets, each peeled a key at a time."""
+
+import numpy as np
+
+from distsketch.recovery import fast_matrix, fast_search
+from distsketch.recovery.estimation import norm, robust_means, signed_cells
+from distsketch.recovery.fast_matrix import SECTION_CELLS
+from distsketch.recovery.jit import Array, frozen
+from distsketch.recovery.scheme import Adder
+
+# Beam widths, tried in turn. Most keys need the first; the last sets the decoding time of noise.
+_WIDTHS = np.array([2, 32, 512])
+# Keys of equal size can cancel in their first sections, which leaves the search blind there.
+# A bucket that is mostly empty, yet not explained, holds such keys and is worth a long search.
+_RESCUE_WIDTHS = np.array([1 << 13, 1 << 18])
+_BUCKETS_PER_RESCUE = 64
+# Evidence, in nats. A key is subtracted on little, because that clears the view of the others
+# and can be undone. It is reported only on much, once the others are gone.
+_MARGIN_TO_SUBTRACT = 0.0
+_MARGIN_TO_REPORT = 8.0
+# A key this many times a bucket's height is found in it more than 99 times in 100.
+_THRESHOLD_IN_HEIGHTS = 1.75
+
+
+class FastScheme:
+    """See `Scheme` for the methods, and `fast_matrix` for Φ."""
+
+    # A round takes one key from each bucket, and more would only sharpen totals a little.
+    rounds = 18
+    revisits = True
+
+    def __init__(self, k: int, epsilon: float, seed: int, bits: int) -> None:
+        self.seed, self.bits = seed, bits
+        self.layout = fast_matrix.plan_layout(k, epsilon, seed, bits)
+        self._bucket_size = len(self.layout.multipliers) * SECTION_CELLS
+        self.size = self.layout.buckets * self._bucket_size
+
+    def adder(self, cells: Array) -> Adder:
+        queues = fast_matrix.empty_queues(self.layout, cells.dtype)
+
+        def add(indices: Array, weights: Array, *, flush: bool) -> None:
+            fast_matrix.add(self.layout, queues, cells, frozen(indices), frozen(weights), flush)
+
+        return add
+
+    def estimation_cells(self, indices: Array) -> tuple[Array, Array]:
+        return fast_matrix.columns(self.layout, frozen(indices))
+
+    def identify(self, residual: Array, round_: int, changed: Array) -> Array:
+        homes = np.flatnonzero(self._buckets(changed).any(axis=1))
+        buckets = self._buckets(residual)[homes].astype(float, copy=False)
+        indices, found = self._search(buckets, homes, _WIDTHS)
+        failed = np.flatnonzero(~found)
+        stuck = failed[_hides_few_keys(buckets[failed])]
+        stuck = stuck[: 1 + self.layout.buckets // _BUCKETS_PER_RESCUE]
+        if len(stuck):
+            indices[stuck], found[stuck] = self._search(
+                buckets[stuck], homes[stuck], _RESCUE_WIDTHS
+            )
+        return indices[found]
+
+    def estimate(self, residual: Array, round_: int, indices: Array) -> Array:
+        return robust_means(signed_cells(residual, *self.estimation_cells(indices)))
+
+    def confirm(self, residual: Array, indices: Array, totals: Array) -> Array:
+        buckets = self._buckets(residual.astype(float, copy=False))
+        evidence = fast_search.evidence(self.layout, buckets, indices, totals.astype(float))
+        return (evidence >= _MARGIN_TO_REPORT) & (totals != 0)
+
+    def noise(self, residual: Array, indices: Array) -> Array:
+        # The mean of square roots: a few huge cells hardly move it, and only silence makes it 0.
+        levels = np.sqrt(np.abs(self._buckets(residual), dtype=float)).mean(axis=1) ** 2
+        return np.asarray(levels[self.estimation_cells(indices)[0][:, 0] // self._bucket_size])
+
+    def threshold(self, residual: Array) -> float:
+        heights = fast_search.heights(self._buckets(residual.astype(float, copy=False)))
+        return _THRESHOLD_IN_HEIGHTS * float(heights.max())
+
+    def energy(self, residual: Array) -> float:
+        sections = self._buckets(residual).reshape(self.layout.buckets, -1, SECTION_CELLS)
+        return float(np.median(norm(norm(sections, axis=2), axis=0)))
+
+    def _buckets(self, cells: Array) -> Array:
+        return cells.reshape(self.layout.buckets, self._bucket_size)
+
+    def _search(self, buckets: Array, homes: Array, widths: Array) -> tuple[Array, Array]:
+        return fast_search.search(self.layout, buckets, homes, widths, _MARGIN_TO_SUBTRACT)
+
+
+def _hides_few_keys(buckets: Array) -> Array:
+    """Return which buckets have tall cells in most sections, and little else."""
+    heights = fast_search.heights(buckets)
+    busy = (np.abs(buckets) > heights[:, None] / 4).mean(axis=1)
+    return (heights > 0) & (busy < 1 / 10)

@@ -1,0 +1,161 @@
+"""Arrays of weights or cells that stay exact, and that never overflow in silence."""
+
+import decimal
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distsketch.columns import null_mask, raw_numbers, to_numpy, unwrapped, value_type
+from distsketch.errors import DistsketchError
+from distsketch.recovery.jit import Array, frozen, i64, kernel
+
+INT_LIMIT = 2**63 - 1  # Either way from zero: −2^63 has no negative.
+FLOAT_LIMIT = 1e300  # Leaves the decoder room to add cells together.
+KINDS = ("integer", "decimal", "float")  # A sum has the later kind of its two terms.
+LARGEST_SCALE = 76
+_DIGIT = 2**32 - 1
+
+
+def overflow(kind: str) -> DistsketchError:
+    if kind == "float":
+        return DistsketchError(
+            "A total would overflow the range of floats. Scale the weights down."
+        )
+    advice = "Round the weights to fewer places" if kind == "decimal" else "Scale the weights down"
+    return DistsketchError(f"A total would overflow 64 bits. {advice}, or cast them to floats.")
+
+
+def weight_kind(type_: pa.DataType) -> str:
+    type_ = value_type(type_)
+    if pa.types.is_integer(type_) or pa.types.is_null(type_):
+        return "integer"
+    if pa.types.is_decimal(type_):
+        return "decimal"
+    if pa.types.is_floating(type_):
+        return "float"
+    raise DistsketchError(f"A weight must be a number, not {type_}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Amounts:
+    """float64 values, or int64 values in units of 10^−scale.
+
+    The scale of decimals is the least that their values need, not the one their type declares.
+    So it does not depend on the file, and a decimal(38, 18) does not overflow at 10.
+    """
+
+    values: Array
+    kind: str = "integer"
+    scale: int = 0
+
+    @classmethod
+    def of(cls, array: pa.Array) -> "Amounts":
+        """Read a column of weights. A null adds nothing."""
+        kind, array = weight_kind(array.type), unwrapped(array)
+        if array.null_count == len(array):
+            return cls(np.zeros(len(array), float if kind == "float" else np.int64), kind)
+        if kind == "decimal":
+            return _decimals(array)
+        values = to_numpy(array)
+        if kind == "float":
+            if not np.isfinite(values).all():
+                bad = "NaN" if np.isnan(values).any() else "infinite"
+                raise DistsketchError(f"A weight is {bad}. Filter those rows out, or make it null.")
+            return cls(values.astype(np.float64, copy=False), kind)
+        if values.dtype == np.uint64 and values.max() > INT_LIMIT:
+            raise overflow(kind)
+        return cls(values.astype(np.int64, copy=False))
+
+    @property
+    def limit(self) -> float:
+        """A sum of |values| below this cannot overflow, with room for rounding in that sum."""
+        return FLOAT_LIMIT if self.kind == "float" else 0.99 * INT_LIMIT
+
+    def largest(self) -> Any:
+        return max(self.values.max(initial=0).item(), -self.values.min(initial=0).item())
+
+    def suiting(self, other: "Amounts") -> "Amounts":
+        """Return the same numbers in the kind and scale that a sum with `other` has."""
+        kind, scale = max(self.kind, other.kind, key=KINDS.index), max(self.scale, other.scale)
+        if kind == "float":
+            return self if self.kind == kind else Amounts(self.values / 10.0**self.scale, kind)
+        if scale == self.scale or not self.values.any():
+            return Amounts(self.values, kind, scale)
+        if self.largest() * 10 ** (scale - self.scale) > INT_LIMIT:
+            raise overflow(kind)
+        return Amounts(self.values * 10 ** (scale - self.scale), kind, scale)
+
+    def __neg__(self) -> "Amounts":
+        return Amounts(-self.values, self.kind, self.scale)
+
+    def __add__(self, other: "Amounts") -> "Amounts":
+        a, b = self.suiting(other), other.suiting(self)
+        total = Amounts(a.values + b.values, a.kind, a.scale)
+        if a.largest() + b.largest() > a.limit:
+            total.check_against(a.values.astype(float) + b.values)
+        return total
+
+    def check_against(self, rough: Array) -> None:
+        """Raise if these values overflowed, given the same sums done in floats."""
+        if self.kind == "float":
+            fits = self.largest() <= FLOAT_LIMIT
+        else:  # A wrapped value is off by 2^64, far more than floats are.
+            fits = self.largest() <= INT_LIMIT and np.abs(rough - self.values).max() < 2.0**62
+        if not fits:
+            raise overflow(self.kind)
+
+    def same_as(self, other: "Amounts") -> bool:
+        try:
+            return np.array_equal(self.suiting(other).values, other.suiting(self).values)
+        except DistsketchError:
+            return False
+
+    def numbers(self, values: Array) -> Array:
+        """Return values in these units as users get them: decimals become `Decimal` objects."""
+        if self.kind != "decimal":
+            return values
+        return np.array([decimal.Decimal(f"{v}e-{self.scale}") for v in values.tolist()], object)
+
+
+def _decimals(array: pa.Array) -> Amounts:
+    words = raw_numbers(array, np.dtype((np.uint32, (array.type.byte_width // 4,))))
+    if array.null_count:
+        words = np.where(null_mask(array)[:, None], np.uint32(0), words)
+    values, zeros, fits = _strip_zeros(frozen(words), max(array.type.scale, 0))
+    if not fits:
+        raise overflow("decimal")
+    return Amounts(values, "decimal", array.type.scale - zeros).suiting(Amounts(values[:0]))
+
+
+@kernel
+def _strip_zeros(words: Array, zeros: int) -> tuple[Array, int, bool]:
+    """Divide integers of any width by the largest power of ten, up to `zeros`, that they share.
+
+    Returns the quotients, the power, and whether the quotients all fit int64.
+    """
+    values, digits = np.empty(len(words), np.int64), np.empty(words.shape[1] + 1, np.int64)
+    row, fits = 0, True
+    while row < len(words):
+        negative = i64(words[row, -1]) >> 31
+        carry, top = negative, 0
+        for place in range(words.shape[1]):  # Two's complement to magnitude, in base 2^32.
+            carry += i64(words[row, place]) ^ (negative * _DIGIT)
+            digits[place], carry = carry & _DIGIT, carry >> 32
+            top = place if digits[place] else top
+        digits[-1] = rest = 0
+        for left in range(zeros, 0, -9):  # Long division by up to 10^9 at a time.
+            divisor = 10 ** min(left, 9)
+            for place in range(top, -1, -1):
+                digits[place], rest = divmod(rest << 32 | digits[place], divisor)
+            if rest:
+                break
+        if rest:
+            row, fits, zeros = 0, True, zeros - 1
+            continue
+        for place in range(1, top + 1):
+            fits &= digits[place] < (2**31 if place == 1 else 1)
+        values[row] = (digits[1] << 32 | digits[0]) * (1 - 2 * negative)
+        row += 1
+    return values, zeros, fits
