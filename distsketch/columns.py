@@ -1,6 +1,7 @@
 """What both the readers of datasets and the sketch need to do with an Arrow column."""
 
 import datetime as dt
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,14 @@ def from_numpy(values: NDArray[Any]) -> pa.Array:
     """Wrap numbers as an Arrow array. Unlike `pa.array`, this does not import pandas."""
     buffer = pa.py_buffer(np.ascontiguousarray(values))
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, buffer])
+
+
+def from_bytes(values: Sequence[bytes | None]) -> pa.Array:
+    """Return a large_binary array. Unlike `pa.array`, this does not import pandas."""
+    valid = np.packbits(np.array([v is not None for v in values], bool), bitorder="little")
+    ends = np.cumsum([0, *(len(value or b"") for value in values)], dtype=np.int64)
+    buffers = [pa.py_buffer(part) for part in (valid, ends, b"".join(filter(None, values)))]
+    return pa.Array.from_buffers(pa.large_binary(), len(values), buffers)
 
 
 def null_mask(array: pa.Array) -> NDArray[np.bool_]:

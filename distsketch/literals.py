@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsketch.columns import from_numpy, value_type
+from distsketch.columns import from_bytes, from_numpy, value_type
 from distsketch.errors import DistsketchError
 
 
@@ -23,10 +23,8 @@ def parse_value(text: str, type_: pa.DataType) -> pa.Array:
 
 
 def from_text(text: str) -> pa.Array:
-    """Return an array of one string. Unlike `pa.array`, this does not import pandas."""
-    data = text.encode(errors="surrogateescape")
-    offsets = pa.py_buffer(np.array([0, len(data)], np.int32))
-    return pa.Array.from_buffers(pa.string(), 1, [None, offsets, pa.py_buffer(data)])
+    """Return an array of one string, which keeps any bytes that are not UTF-8."""
+    return from_bytes([text.encode(errors="surrogateescape")]).view(pa.large_string())
 
 
 def _parse(text: str, type_: pa.DataType) -> pa.Array:

@@ -1,5 +1,7 @@
 """The entry point: notes go to standard error, and every failure is a short message."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -13,6 +15,9 @@ _INTERRUPTED = 130
 
 
 def main() -> None:
+    # Imports make many objects and no garbage. Searching them took a fifth of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     logging.getLogger("distsketch").addHandler(NoteHandler())
     try:
         _check_globs(sys.argv[1:])

@@ -7,7 +7,7 @@ from distsketch.recovery.jit import Array, helper, kernel
 # Cauchy weights with this many median deviations as their scale lose about a tenth of the
 # mean's efficiency in Gaussian noise, and all but ignore a cell that another heavy key shares.
 _CAUCHY_SCALE = 3.0
-_REWEIGHTINGS = 3
+_REWEIGHTINGS = 4
 # The largest float that an int64 holds. A larger total is reached in two steps.
 _LARGEST_STEP = 2.0**63 - 1024
 
@@ -32,11 +32,13 @@ def median(values: Array) -> float:
 
 
 @helper
-def _robust_mean(values: Array, scratch: Array) -> float:
+def _robust_mean(values: Array, scratch: Array, scale: float) -> float:
+    """Average with Cauchy weights, from the median. A negative scale is taken from the values."""
     centre = median(values)
-    for i in range(len(values)):
-        scratch[i] = abs(values[i] - centre)
-    scale = _CAUCHY_SCALE * median(scratch)
+    if scale < 0:
+        for i in range(len(values)):
+            scratch[i] = abs(values[i] - centre)
+        scale = _CAUCHY_SCALE * median(scratch)
     if scale == 0:  # Most cells agree to the last bit.
         return centre
     for _ in range(_REWEIGHTINGS):
@@ -50,15 +52,19 @@ def _robust_mean(values: Array, scratch: Array) -> float:
     return centre
 
 
+def robust_means(lines: Array, scales: Array | None = None) -> Array:
+    """Estimate a total from each line of signed cells. Cells beyond its scale count for little."""
+    return _robust_means(lines, np.full(len(lines), -1.0) if scales is None else scales)
+
+
 @kernel
-def robust_means(lines: Array) -> Array:
-    """Estimate a total from each line of signed cells."""
+def _robust_means(lines: Array, scales: Array) -> Array:
     means = np.empty(len(lines))
     values, scratch = np.empty(lines.shape[1]), np.empty(lines.shape[1])
     for key in range(len(means)):
         for i in range(len(values)):
             values[i] = lines[key, i]
-        means[key] = _robust_mean(values, scratch)
+        means[key] = _robust_mean(values, scratch, scales[key])
     return means
 
 
@@ -82,7 +88,7 @@ def refit(residual: Array, rows: Array, signs: Array, changed: Array) -> Array:
         for i in range(len(values)):
             before[key, i] = residual[rows[key, i]]
             values[i] = signs[key, i] * float(before[key, i])
-        error = _robust_mean(values, scratch)
+        error = _robust_mean(values, scratch, -1.0)
         steps[key] = min(max(np.rint(error), -_LARGEST_STEP), _LARGEST_STEP) if whole else error
         for i in range(len(values)):
             residual[rows[key, i]] -= signs[key, i] * steps[key]
@@ -102,6 +108,11 @@ def as_totals(estimates: Array, like: Array) -> Array:
 def signed_cells(residual: Array, rows: Array, signs: Array) -> Array:
     """Return each key's cells with their signs undone: every one estimates the key's total."""
     return np.ascontiguousarray(residual[rows].astype(float) * signs)
+
+
+def level(cells: Array) -> Array:
+    """Return a typical |cell| of each line. Huge cells hardly move it; only silence makes it 0."""
+    return np.asarray(np.sqrt(np.abs(cells, dtype=float)).mean(axis=-1) ** 2)
 
 
 def norm(values: Array, axis: int | None = None) -> Array:

@@ -3,11 +3,13 @@
 import numpy as np
 
 from distsketch.recovery import fast_matrix, fast_search
-from distsketch.recovery.estimation import norm, robust_means, signed_cells
+from distsketch.recovery.estimation import level, norm, robust_means, signed_cells
 from distsketch.recovery.fast_matrix import SECTION_CELLS
 from distsketch.recovery.jit import Array, frozen
 from distsketch.recovery.scheme import Adder
 
+# Later rounds would only sharpen totals a little, so they are for buckets that may yet be emptied.
+_ROUNDS_IN_NOISE = 11
 # Beam widths, tried in turn. Most keys need the first; the last sets the decoding time of noise.
 _WIDTHS = np.array([2, 32, 512])
 # Keys of equal size can cancel in their first sections, which leaves the search blind there.
@@ -25,8 +27,7 @@ _THRESHOLD_IN_HEIGHTS = 1.75
 class FastScheme:
     """See `Scheme` for the methods, and `fast_matrix` for Φ."""
 
-    # A round takes one key from each bucket, and more would only sharpen totals a little.
-    rounds = 18
+    rounds = 32  # A round takes one key from each bucket.
     revisits = True
 
     def __init__(self, k: int, epsilon: float, seed: int, bits: int) -> None:
@@ -49,6 +50,9 @@ class FastScheme:
     def identify(self, residual: Array, round_: int, changed: Array) -> Array:
         homes = np.flatnonzero(self._buckets(changed).any(axis=1))
         buckets = self._buckets(residual)[homes].astype(float, copy=False)
+        if round_ >= _ROUNDS_IN_NOISE:
+            sparse = np.count_nonzero(buckets, axis=1) < self._bucket_size / 2
+            homes, buckets = homes[sparse], buckets[sparse]
         indices, found = self._search(buckets, homes, _WIDTHS)
         failed = np.flatnonzero(~found)
         stuck = failed[_hides_few_keys(buckets[failed])]
@@ -68,8 +72,7 @@ class FastScheme:
         return (evidence >= _MARGIN_TO_REPORT) & (totals != 0)
 
     def noise(self, residual: Array, indices: Array) -> Array:
-        # The mean of square roots: a few huge cells hardly move it, and only silence makes it 0.
-        levels = np.sqrt(np.abs(self._buckets(residual), dtype=float)).mean(axis=1) ** 2
+        levels = level(self._buckets(residual))
         return np.asarray(levels[self.estimation_cells(indices)[0][:, 0] // self._bucket_size])
 
     def threshold(self, residual: Array) -> float:

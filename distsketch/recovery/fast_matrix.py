@@ -73,7 +73,6 @@ class Queues(NamedTuple):
     weights: Array
     mixed: Array
     checks: Array
-    symbols: Array
     sums: Array
 
 
@@ -84,7 +83,6 @@ def empty_queues(layout: Layout, dtype: np.dtype[Any]) -> Queues:
         weights=np.empty(layout.buckets * _QUEUE, dtype),
         mixed=np.empty(_QUEUE, u64),
         checks=np.empty(_QUEUE, u64),
-        symbols=np.empty(4 * _QUEUE, np.uint8),
         sums=np.zeros(4 * SYMBOLS, dtype),
     )
 
@@ -164,20 +162,22 @@ def _add_few(layout: Layout, bucket: Array, words: Array, weights: Array) -> Non
 @helper
 def _add_many(layout: Layout, queues: Queues, bucket: Array, words: Array, weights: Array) -> None:
     """Sum by symbol, which needs no sign, four sections at a time; then fold into the cells."""
-    checks, symbols, sums = queues.checks, queues.symbols, queues.sums
+    checks, sums, multipliers = queues.checks, queues.sums, layout.multipliers
     for i in range(len(words)):
         checks[i] = scramble(words[i])
         weights[i] = -weights[i] if checks[i] & u64(1) else weights[i]
-    for section in range(0, len(layout.multipliers), 4):
-        for lane in range(4):
-            hashed = words if section + lane < len(layout.depths) else checks
-            multiplier, line = layout.multipliers[section + lane], symbols[lane * _QUEUE :]
-            for i in range(len(words)):
-                line[i] = (hashed[i] * multiplier) >> SYMBOL_SHIFT
+    for section in range(0, len(multipliers), 4):
+        a, b = multipliers[section], multipliers[section + 1]
+        c, d = multipliers[section + 2], multipliers[section + 3]
+        # A tail of five starts at the last section of some four, so the first three are alike.
+        three = words if section < len(layout.depths) else checks
+        last = words if section + 3 < len(layout.depths) else checks
         for i in range(len(words)):
-            weight = weights[i]
-            for lane in range(4):
-                sums[u64(lane * SYMBOLS) + u64(symbols[u64(lane * _QUEUE + i)])] += weight
+            word, final, weight = three[i], last[i], weights[i]
+            sums[(word * a) >> SYMBOL_SHIFT] += weight
+            sums[((word * b) >> SYMBOL_SHIFT) + u64(SYMBOLS)] += weight
+            sums[((word * c) >> SYMBOL_SHIFT) + u64(2 * SYMBOLS)] += weight
+            sums[((final * d) >> SYMBOL_SHIFT) + u64(3 * SYMBOLS)] += weight
         target = bucket[section * SECTION_CELLS :]
         for cell in range(4 * SECTION_CELLS):
             target[cell] += sums[u64(2 * cell)] - sums[u64(2 * cell + 1)]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from distsketch.recovery import paper_matrix
-from distsketch.recovery.estimation import median, norm, signed_cells
+from distsketch.recovery.estimation import level, median, norm, signed_cells
 from distsketch.recovery.hashing import bucket_start, low_bits, unmix
 from distsketch.recovery.jit import Array, Word, frozen, helper, kernel, u64
 from distsketch.recovery.paper_matrix import BLOCK_BITS, CODEWORD_BITS, ONES
@@ -65,7 +65,8 @@ class PaperScheme:
         return np.asarray(self._stand_out(residual, values) & (totals != 0))
 
     def noise(self, residual: Array, indices: Array) -> Array:
-        return np.ones(len(indices))  # Every key meets every table afresh.
+        cells = np.concatenate([self._table(residual, table)[:, 0] for table in self._estimating])
+        return np.full(len(indices), level(cells))  # Every key meets every table afresh.
 
     def threshold(self, residual: Array) -> float:
         tables = [

@@ -38,7 +38,7 @@ class Scheme(Protocol):
         """Return which of the keys subtracted from `residual` are surely in the data."""
 
     def noise(self, residual: Array, indices: Array) -> Array:
-        """Return the level of the noise around each index, up to a common factor."""
+        """Return a typical |cell| of the noise around each index."""
 
     def threshold(self, residual: Array) -> float:
         """Return a |total| above which a key is recovered with probability 99% or more."""

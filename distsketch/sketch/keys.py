@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsketch.columns import from_numpy, null_mask, to_numpy, unwrapped
+from distsketch.columns import from_bytes, from_numpy, null_mask, to_numpy, unwrapped
 from distsketch.errors import DistsketchError
 from distsketch.recovery.hashing import mix, unmix
 from distsketch.recovery.jit import Array, frozen, kernel, u64
@@ -94,7 +94,7 @@ def keys_of(array: pa.Array) -> Keys:
 
 def keys_spelled(type_: KeyType, spellings: Sequence[Spelling]) -> Keys:
     """Index one column from its spellings: slow, but for values that no one Arrow type holds."""
-    array = pa.array(spellings, pa.large_binary())
+    array = from_bytes(spellings)
     indices, need_names = fingerprints(array), np.ones(len(array), bool)
     numbers = [int(s or 0) for s in spellings] if type_.kind in NUMBERED else []
     for row, number in enumerate(numbers):

@@ -4,11 +4,13 @@ Every row is counted until the table first fills up. From then on rows are sampl
 to |weight|, ever more thinly, and a sampled row counts for the weight that it stands for.
 """
 
+import math
+
 import numpy as np
 import pyarrow as pa
 
 from distsketch.recovery.hashing import scramble
-from distsketch.recovery.jit import Array, frozen, kernel, u64
+from distsketch.recovery.jit import Array, frozen, helper, kernel, u64
 from distsketch.sketch.book import BYTES_PER_NAME, Book
 from distsketch.sketch.index_table import IndexTable, index_table, slot_of
 from distsketch.sketch.keys import Keys
@@ -20,6 +22,14 @@ _SAMPLES_PER_NAME = 4
 
 
 class Tally:
+    _book: Book
+    _masses: Array
+    _held: int
+    _complete: bool
+    _negatives: bool
+    _names: list[list[pa.Array]]
+    _table: IndexTable | None  # Built when a key first needs a name.
+
     def __init__(self, book: Book, size: int) -> None:
         self._size = size
         self._rows = 0
@@ -69,7 +79,7 @@ class Tally:
         self._book, self._masses, self._held = book, book.masses, len(book.indices)
         self._complete, self._negatives = book.complete, book.negatives
         self._names, self._bytes = [list(book.names)] if self._held else [], 0
-        self._table: IndexTable | None = None  # Built when a key first needs a name.
+        self._table = None
 
     def _note(self, names: list[pa.Array]) -> None:
         self._names.append(names)
@@ -90,19 +100,28 @@ def _count(
 ) -> tuple[Array, int]:
     """Count rows until the table is full. Return the rows of new keys, and how many were read.
 
-    A row is sampled with probability |weight| / step.
+    Samples fall along the running sum of |weight| at random, on average `step` apart.
     """
     slots, keys = table
     admitted, start = np.empty(min(len(indices), len(keys) - held), np.int64), held
-    row, spacing = 0, step * 2.0**-32
-    while row < len(indices) and held < len(keys):
+    gap = _gap(step, first_row)
+    for row in range(len(indices)):
         mass = abs(float(weights[row])) * unit
-        if mass > spacing * np.uint32(scramble(u64(first_row + row))):
+        gap -= mass
+        if gap < 0:
+            gap = _gap(step, first_row + row + 1)
             slot = slot_of(slots, keys, indices[row])
             if slots[slot] < 0:
                 slots[slot], keys[held], masses[held] = held, indices[row], 0
                 admitted[held - start] = row
                 held += 1
-            masses[slots[slot]] += max(mass, step)
-        row += 1
-    return admitted[: held - start], row
+            masses[slots[slot]] += mass / -math.expm1(-mass / step) if step else mass
+            if held == len(keys):
+                return admitted[: held - start], row + 1
+    return admitted[: held - start], len(indices)
+
+
+@helper
+def _gap(step: float, row: int) -> float:
+    """Draw the weight to skip before the next sample, from an exponential distribution."""
+    return -step * math.log((np.uint32(scramble(u64(row))) + 0.5) * 2.0**-32) if step else 0.0
