@@ -93,7 +93,9 @@ def trial(setting: Setting, seed: int) -> Score:
     sketch = Sketch(k, setting.epsilon, seed, setting.scheme.split()[-1], setting.bits)
     if setting.scheme.startswith("Count Sketch"):
         cells = len(sketch.measurements)
-        return _score(truth, setting, *count_sketch.top(keys, weights, k, cells, setting.bits, seed))
+        return _score(
+            truth, setting, *count_sketch.top(keys, weights, k, cells, setting.bits, seed)
+        )
     sketch.update(keys, weights)
     top, every = sketch.decode(), sketch.decode(_ALL)
     found = np.array(every.keys, np.int64)
@@ -124,3 +126,26 @@ def _score(truth: Truth, setting: Setting, keys: NDArray, estimates: NDArray) ->
 
 def score(setting: Setting, seeds: Iterable[int]) -> Score:
     return Score.joined(trial(setting, seed) for seed in seeds)
+
+
+def noisy_trial(setting: Setting, kind: str, size: float, seed: int) -> float:
+    """Decode y + ν₂, and return the error as a share of the bound of the paper's third theorem.
+
+    "spread" noise is Gaussian in every cell, and the k-th largest |total| is `size` deviations.
+    "gross" noise puts `size` cells off by about a thousand times that total.
+    """
+    keys, weights = draw(setting, seed)
+    truth, k, epsilon = Truth(keys, weights), setting.k, setting.epsilon
+    sketch, column = (Sketch(k, epsilon, seed, setting.scheme, setting.bits) for _ in range(2))
+    sketch.update(keys, weights)
+    column.update([0])  # With random signs, ‖Φ‖ in the paper's norm is the length of a column.
+    y, rng = sketch.measurements, np.random.default_rng([seed, 3])
+    noise = rng.normal(size=len(y)) * np.sort(truth.sizes)[-k]
+    if kind == "spread":
+        noise /= size
+    else:
+        noise *= 1000 * (rng.permutation(len(y)) < size)
+    result = sketch.with_measurements(y + noise).decode()
+    scaled_noise = np.linalg.norm(noise) / np.linalg.norm(column.measurements)
+    bound = (1 + epsilon) * truth.tail(k) + epsilon * np.log2(k) * scaled_noise
+    return truth.error(np.array(result.keys, np.int64), result.estimates) / float(bound)

@@ -14,7 +14,7 @@ from distsketch.errors import DistsketchError
 
 
 def parse_value(text: str, type_: pa.DataType) -> pa.Array:
-    """Read text as a value of a column, in a wider type if it needs one. Returns an array of one."""
+    """Read text as a value of a column, in a wider type if need be. Return an array of one."""
     type_ = value_type(type_)
     try:
         return _parse(text, type_)
@@ -60,7 +60,7 @@ def _parse(text: str, type_: pa.DataType) -> pa.Array:
 
 
 def _parse_timestamp(text: str, type_: pa.DataType) -> pa.Array:
-    """Read a time in the coarsest unit that holds it. With no offset, it is in the column's zone."""
+    """Read a time in the coarsest unit that holds it. With no offset, use the column's zone."""
     for unit in ("s", "ms", "us", "ns"):
         for zone in dict.fromkeys([type_.tz, None]):
             try:

@@ -121,7 +121,8 @@ def encode(
         Option(
             "--by",
             metavar="COL",
-            help="Keep a sketch for each value of this partition column, in the folder -o. Only partitions that changed are encoded again.",
+            help="Keep a sketch for each value of this partition column, in the folder -o. "
+            "Only partitions that changed are encoded again.",
         ),
     ] = None,
     k: o.K = None,
@@ -188,7 +189,7 @@ def query(
     keys: Annotated[
         list[str],
         Argument(
-            metavar="KEY...",
+            metavar="KEY",
             help="Keys as results show them. For several columns, Mary,F or a JSON list.",
         ),
     ],
@@ -240,7 +241,7 @@ def submit(
 
 @app.command(epilog=_example("distsketch status --scheduler tcp://HOST:8786"))
 def status(
-    job: Annotated[str | None, Argument(metavar="[ID]", help="One job. By default, all.")] = None,
+    job: Annotated[str | None, Argument(metavar="ID", help="One job. By default, all.")] = None,
     scheduler: o.Scheduler = None,
     format: o.TableOrJson = "table",
 ) -> None:

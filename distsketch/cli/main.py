@@ -51,8 +51,8 @@ def _check_globs(arguments: list[str]) -> None:
             and _has_sketch(arguments[1:i])
         ):
             raise UsageError(
-                f"{argument} takes one path, and '{redact(follower)}' follows it. Quote a glob, as in "
-                f"{argument} 'dir/*', or repeat {argument}."
+                f"{argument} takes one path, and '{redact(follower)}' follows it. "
+                f"Quote a glob, as in {argument} 'dir/*', or repeat {argument}."
             )
 
 

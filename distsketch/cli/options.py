@@ -9,10 +9,10 @@ from distsketch import defaults
 from distsketch.errors import UsageError
 
 Datasets = Annotated[
-    list[str], Argument(metavar="DATASET...", help="Parquet files, folders, globs or URLs.")
+    list[str], Argument(metavar="DATASET", help="Parquet files, folders, globs or URLs.")
 ]
 Sketches = Annotated[
-    list[str], Argument(metavar="SKETCH...", help="Sketch files, folders of them, globs or URLs.")
+    list[str], Argument(metavar="SKETCH", help="Sketch files, folders of them, globs or URLs.")
 ]
 OneSketch = Annotated[str, Argument(metavar="SKETCH", help="A sketch file or its URL.")]
 Key = Annotated[
@@ -20,7 +20,7 @@ Key = Annotated[
     Option(
         "--key",
         metavar="COL",
-        help="The key: a column, or a field such as user.id. Repeat it for a key of several columns.",
+        help="A column, or a field such as user.id. Repeat it for a key of several columns.",
     ),
 ]
 Weight = Annotated[
@@ -40,7 +40,7 @@ K = Annotated[
     Option(
         "-k",
         metavar="K",
-        help=f"How many heavy keys the sketch is sized for. [default: {defaults.K}, or -n if larger]",
+        help=f"How many heavy keys to size the sketch for. [default: {defaults.K}, or a larger -n]",
     ),
 ]
 Epsilon = Annotated[
@@ -48,7 +48,7 @@ Epsilon = Annotated[
     Option(
         "--epsilon",
         metavar="E",
-        help=f"From just above 0 to 1. Lower is more accurate, and larger. [default: {defaults.EPSILON}]",
+        help=f"Above 0, up to 1. Lower is more accurate and larger. [default: {defaults.EPSILON}]",
     ),
 ]
 Seed = Annotated[

@@ -118,7 +118,7 @@ def to_parquet(result: Result) -> bytes:
 
 
 def to_csv(result: Result) -> bytes:
-    """Write keys as JSON spells them, but with no text that a spreadsheet or a terminal would run."""
+    """Write keys as JSON spells them, but with no text that a spreadsheet or terminal runs."""
     whole, sink = result.to_arrow(), io.BytesIO()
     for i, type_ in enumerate(result._key_types):
         if type_.kind not in ("integer", "float", "decimal", "boolean"):

@@ -90,7 +90,8 @@ def _chart(shown: display.Shown, threshold: float) -> str:
         return f'<path class="{style}" d="M{x(value)} {top}V{floor}"/>'
 
     def text(at: float, y: float, anchor: str, style: str, content: str) -> str:
-        return f'<text class="{style}" x="{at}" y="{y}" text-anchor="{anchor}">{escape(content)}</text>'
+        place = f'x="{at}" y="{y}" text-anchor="{anchor}"'
+        return f'<text class="{style}" {place}>{escape(content)}</text>'
 
     parts = []
     for tick in _ticks(low, low + span):
@@ -107,7 +108,8 @@ def _chart(shown: display.Shown, threshold: float) -> str:
         )
         whisker = f'<path class="interval" d="M{x(below)} {y - 4}v8m0-4H{x(above)}m0-4v8"/>'
         parts.append(
-            f"<g><title>{escape(label)}: {shown.totals[row]}</title>{text(left - 8, y + 4, 'end', 'key', cut)}"
+            f"<g><title>{escape(label)}: {shown.totals[row]}</title>"
+            f"{text(left - 8, y + 4, 'end', 'key', cut)}"
             f'<rect class="{"down" if total < 0 else "up"}" x="{start}" y="{y - 8}" '
             f'width="{max(end - start, 1):.1f}" height="16"/>{whisker if shown.margins else ""}</g>'
         )

@@ -36,7 +36,7 @@ def submit(
         job_id = detached.submit(
             client, location.name, str(Location.of(job.output)), partial(run_on, job)
         )
-        address = client.scheduler.address
+        address = cluster.address_of(client)
     emit(f"{job_id}\n")
     if sys.stderr.isatty():
         note(f"Follow it with: distsketch status {job_id} --scheduler {address}")

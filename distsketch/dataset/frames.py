@@ -1,4 +1,4 @@
-"""Tables that are already in memory: Arrow, pandas and Polars, and a Dask DataFrame's partitions."""
+"""Tables in memory: Arrow, pandas and Polars, and a Dask DataFrame's partitions."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

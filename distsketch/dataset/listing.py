@@ -170,9 +170,8 @@ def _refuse_tables_above(source: Location, path: str, checked: set[str]) -> None
                     raise _table_error(source, path, table)
             table_root, _, name = path.rpartition("/")
             if name == "data" and table_root and filesystem.isdir(f"{table_root}/metadata"):
-                if any(
-                    map(_is_iceberg_metadata, filesystem.ls(f"{table_root}/metadata", detail=False))
-                ):
+                names = filesystem.ls(f"{table_root}/metadata", detail=False)
+                if any(map(_is_iceberg_metadata, names)):
                     raise _table_error(source, table_root, "an Iceberg")
 
 

@@ -11,7 +11,7 @@ import dask
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
-from distributed import Client, Future, KilledWorker, LocalCluster, wait
+from distributed import Client, KilledWorker, LocalCluster
 from distributed.client import FutureCancelledError
 
 import distsketch
@@ -44,9 +44,10 @@ def connect(address: str | None) -> Iterator[Client]:
         client = Client(address, timeout=timeout, set_as_default=False)
     except Exception as error:  # A bad address, a refused connection and bad TLS all differ.
         cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
+        reason = redact(str(cause)).rpartition(">: ")[2] or "timed out"
         raise DistsketchError(
-            f"Cannot reach the Dask scheduler at {redact(address)} ({redact(str(cause)) or 'timed out'}). "
-            "Check the address, that 'dask scheduler' runs there, and the TLS settings if it uses TLS."
+            f"Cannot reach the Dask scheduler at {redact(address)} ({reason}). Check the address, "
+            "that 'dask scheduler' runs there, and the TLS settings if it uses TLS."
         ) from None
     with client:
         yield client
@@ -71,7 +72,12 @@ def local_cluster(workers: int) -> Iterator[Client]:
 
 def task_states(client: Client, keys: Sequence[Any]) -> dict[Any, str | None]:
     """Return the scheduler's state of each task, or None for one that it does not hold."""
-    return dict(client.sync(client.scheduler.get_task_status, keys=list(keys)))
+    scheduler: Any = client.scheduler
+    return dict(client.sync(scheduler.get_task_status, keys=list(keys)))
+
+
+def address_of(client: Client) -> str:
+    return str(getattr(client.scheduler, "address", "ADDRESS"))
 
 
 class ClusterRunner:
@@ -131,15 +137,19 @@ class ClusterRunner:
             _log.warning(f"The cluster has no workers. Waiting up to {limit:g} s for one.")
         if time.monotonic() - self._alone_since > limit:
             raise DistsketchError(
-                f"The cluster has no workers. Start one with 'dask worker {self.client.scheduler.address}', "
+                "The cluster has no workers. Start one with "
+                f"'dask worker {address_of(self.client)}', "
                 "or wait longer with DASK_DISTSKETCH__WORKER_TIMEOUT=10m."
             )
         return False
 
-    def _wait(self, futures: list[Future]) -> list[Future]:
-        """Wait a moment, raise the first error if there is one, and return the unfinished futures."""
-        with suppress(TimeoutError):
-            wait(futures, timeout=_POLL_SECONDS)
+    def _wait(self, futures: list[Any]) -> list[Any]:
+        """Wait a moment, raise the first error if any, and return the unfinished futures."""
+        deadline = time.monotonic() + _POLL_SECONDS
+        with suppress(TimeoutError):  # `distributed.wait` would need this to be the default client.
+            for future in futures:
+                if not future.done():
+                    future.exception(timeout=max(deadline - time.monotonic(), 0.001))
         for future in futures:
             if future.status in ("error", "cancelled"):
                 future.result()
@@ -173,13 +183,14 @@ class ClusterRunner:
             ) from None
         except KilledWorker as error:
             raise DistsketchError(
-                f"Workers died again and again while running {error.task}. See their logs: they may "
-                "need more memory, or have an incomplete install of distsketch."
+                f"Workers died again and again while running {error.task}. See their logs: "
+                "they may need more memory, or have an incomplete install of distsketch."
             ) from None
         except ImportError as error:
             raise DistsketchError(f"A worker lacks a package ({error}). {_INSTALL}") from None
         except (FutureCancelledError, OSError) as error:
+            reason = redact(str(error)).partition("\n")[0]
             raise DistsketchError(
-                f"The scheduler was lost, or it cancelled the job ({redact(str(error)).splitlines()[0]}). "
+                f"The scheduler was lost, or it cancelled the job ({reason}). "
                 "Check the cluster and run the job again."
             ) from None

@@ -125,7 +125,7 @@ class _Notes(logging.Handler):
 
 
 def _is_closing() -> bool:
-    return get_worker().status.name.startswith("clos")
+    return str(get_worker().status.name).startswith("clos")
 
 
 def _key(job_id: str) -> str:

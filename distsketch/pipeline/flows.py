@@ -93,8 +93,9 @@ def decoded(flow: Flow, n: int, *, exact: bool, runner: Runner) -> Result:
     if not answer.needs_recount(result, exact=exact) or not flow.added + flow.subtracted:
         return result
     final, leaves = _second_pass(flow, step("take-result", tasks.add, result), exact)
-    result = runner.compute([final], "Counting exactly" if exact else "Finding names", leaves)[0]
-    return result
+    label = "Counting exactly" if exact else "Finding names"
+    completed: Result = runner.compute([final], label, leaves)[0]
+    return completed
 
 
 def decoded_lazily(flow: Flow, n: int, *, exact: bool) -> Delayed:

@@ -1,4 +1,4 @@
-"""Top, diff, encode, merge and decode, on an open runner. Both the API and the commands use them."""
+"""Top, diff, encode, merge and decode, on an open runner. The API and the commands share them."""
 
 import logging
 from collections.abc import Sequence
@@ -31,9 +31,7 @@ class Options:
     """A job's options. Those left out come from a sketch in the job, or else are the defaults."""
 
     selection: Selection
-    sizing: dict[str, Any] = field(
-        default_factory=dict
-    )  # The fields of Parameters that were given.
+    sizing: dict[str, Any] = field(default_factory=dict)  # The given fields of Parameters.
     n: int = defaults.ROWS_SHOWN
     exact: bool = False
     storage: StorageOptions | None = field(default=None, repr=False)
@@ -176,6 +174,6 @@ def _check_same_rows(sketch: Contents, data: Contents) -> None:
         same = ours.same_as(theirs)
     if not same:
         raise DistsketchError(
-            f"--data is not the data of the sketch ({data.rows:,} rows against {sketch.rows:,}, with "
-            "other totals). For --exact, name just those files, or narrow them with --where."
+            f"--data is not the data of the sketch ({data.rows:,} rows against {sketch.rows:,}, "
+            "with other totals). For --exact, name just those files, or narrow them with --where."
         )

@@ -35,7 +35,7 @@ class Outcome:
 def encode_by(
     paths: Sequence[str], by: str, folder: Location, options: Options, runner: Runner
 ) -> Outcome:
-    """Bring `folder` up to date. A sketch whose partition is gone is kept: it may be all that is left."""
+    """Bring `folder` up to date. A sketch whose data is gone is kept: it may be all there is."""
     parameters, sources = options.parameters, [Location.of(path, options.storage) for path in paths]
     runner.check_fits(parameters)
     (folder / "any.sketch").check_writable()

@@ -136,7 +136,7 @@ def parquet_source(
 
 
 def identity(files: Sequence[DataFile], selection: Selection, *more: str) -> int:
-    """Identify an encoding by what it reads: the same rows of the same files give the same number."""
+    """Identify an encoding by what it reads: the same rows of the same files, the same number."""
     conditions = sorted([c.column, c.function, c.value or ""] for c in selection.where)
     listed = [(file.location.path, file.stamp) for file in files]
     recipe = json.dumps([selection.key, selection.weight, conditions, listed, *more])

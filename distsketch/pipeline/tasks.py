@@ -63,7 +63,7 @@ def decode(n: int, exact: bool, recountable: bool, contents: Contents) -> Result
     decoding = Decoding(contents.parameters.matrix, contents.cells.values)
     if exact and not recountable and not decoding.exact:
         raise UsageError(
-            "--exact needs the rows behind every sketch. Give datasets to diff, or --data to decode."
+            "--exact needs the rows behind each sketch. Give datasets to diff, or --data to decode."
         )
     return answer.largest(contents, decoding, n, to_recount=exact)
 

@@ -8,8 +8,9 @@ from distsketch.recovery.fast_matrix import SECTION_CELLS
 from distsketch.recovery.jit import Array, frozen
 from distsketch.recovery.scheme import Adder
 
-# Later rounds would only sharpen totals a little, so they are for buckets that may yet be emptied.
-_ROUNDS_IN_NOISE = 11
+# More rounds for every bucket would only sharpen totals a little. Later ones are for buckets that
+# may yet be emptied, and for those _TALL times the usual height, which set the threshold.
+_ROUNDS_FOR_ALL, _TALL = 10, 1.2
 # Beam widths, tried in turn. Most keys need the first; the last sets the decoding time of noise.
 _WIDTHS = np.array([2, 32, 512])
 # Keys of equal size can cancel in their first sections, which leaves the search blind there.
@@ -48,11 +49,13 @@ class FastScheme:
         return fast_matrix.columns(self.layout, frozen(indices))
 
     def identify(self, residual: Array, round_: int, changed: Array) -> Array:
-        homes = np.flatnonzero(self._buckets(changed).any(axis=1))
-        buckets = self._buckets(residual)[homes].astype(float, copy=False)
-        if round_ >= _ROUNDS_IN_NOISE:
+        buckets = self._buckets(residual.astype(float, copy=False))
+        wanted = self._buckets(changed).any(axis=1)
+        if round_ >= _ROUNDS_FOR_ALL:
+            heights = fast_search.heights(buckets)
             sparse = np.count_nonzero(buckets, axis=1) < self._bucket_size / 2
-            homes, buckets = homes[sparse], buckets[sparse]
+            wanted &= sparse | (heights > _TALL * np.median(heights))
+        homes, buckets = np.flatnonzero(wanted), buckets[wanted]
         indices, found = self._search(buckets, homes, _WIDTHS)
         failed = np.flatnonzero(~found)
         stuck = failed[_hides_few_keys(buckets[failed])]
@@ -69,7 +72,7 @@ class FastScheme:
     def confirm(self, residual: Array, indices: Array, totals: Array) -> Array:
         buckets = self._buckets(residual.astype(float, copy=False))
         evidence = fast_search.evidence(self.layout, buckets, indices, totals.astype(float))
-        return (evidence >= _MARGIN_TO_REPORT) & (totals != 0)
+        return np.asarray((evidence >= _MARGIN_TO_REPORT) & (totals != 0))
 
     def noise(self, residual: Array, indices: Array) -> Array:
         levels = level(self._buckets(residual))
@@ -94,4 +97,4 @@ def _hides_few_keys(buckets: Array) -> Array:
     """Return which buckets have tall cells in most sections, and little else."""
     heights = fast_search.heights(buckets)
     busy = (np.abs(buckets) > heights[:, None] / 4).mean(axis=1)
-    return (heights > 0) & (busy < 1 / 10)
+    return np.asarray((heights > 0) & (busy < 1 / 10))

@@ -91,7 +91,7 @@ def empty_queues(layout: Layout, dtype: np.dtype[Any]) -> Queues:
 def symbol_of(word: Word, check: Word, multiplier: Word, in_tail: bool) -> int:
     """Return twice the cell, plus 1 for a minus sign. `check` is `scramble(word)`."""
     product = (check if in_tail else word) * multiplier
-    return i64((product >> SYMBOL_SHIFT) ^ (check & u64(1)))
+    return int(i64((product >> SYMBOL_SHIFT) ^ (check & u64(1))))
 
 
 @kernel

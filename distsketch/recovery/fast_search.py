@@ -69,8 +69,8 @@ def heights(buckets: Array) -> Array:
 def _score_symbols(bucket: Array, height: float, table: Array) -> None:
     pairs, scale = table.view(np.uint16), _UNIT / height
     for cell in range(len(bucket)):
-        level = np.int32(_clip(bucket[cell] * scale, _CEILING) + _CEILING + 0.5) - _CEILING
-        pairs[cell] = (max(level + _FLOOR, 0)) | (max(_FLOOR - level, 0) << 8)
+        level: Word = np.int32(_clip(bucket[cell] * scale, _CEILING) + _CEILING + 0.5) - _CEILING
+        pairs[cell] = max(level + _FLOOR, 0) | (max(_FLOOR - level, 0) << 8)
 
 
 @helper

@@ -46,7 +46,7 @@ def frozen(array: Array) -> Array:
     return view
 
 
-class _CompileNote(event.Listener):
+class _CompileNote(event.Listener):  # type: ignore[misc]
     """Explains the pause the first time that a kernel of ours is missing from the cache."""
 
     text = "Compiling kernels for this machine. This takes some seconds, and happens once."

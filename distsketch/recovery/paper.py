@@ -13,6 +13,8 @@ from distsketch.recovery.scheme import Adder
 
 # Evidence in nats that a key needs, beyond the log of how many candidates there can be.
 _MARGIN = 10.0
+# A cell this many times the threshold is a one for sure. Beyond it, no cell outvotes the rest.
+_SUREST_ONE = 2.5
 # A key this many times the noise of nine buckets in ten is found more than 99 times in 100.
 _THRESHOLD_IN_NOISE = 5.5
 # A key that was missed still shows in its runs of ones; the threshold stays this far above them.
@@ -29,8 +31,8 @@ class PaperScheme:
         self.layout = paper_matrix.plan_layout(k, epsilon, seed, bits)
         self.size = int(self.layout.starts[-1])
         self.rounds = int(self.layout.layers[-1])
-        self._estimating = np.flatnonzero(self.layout.heights == 1)
-        self._identifying = np.flatnonzero(self.layout.heights > 1)
+        self._estimating: Array = np.flatnonzero(self.layout.heights == 1)
+        self._identifying: Array = np.flatnonzero(self.layout.heights > 1)
 
     def adder(self, cells: Array) -> Adder:
         def add(indices: Array, weights: Array, *, flush: bool) -> None:
@@ -44,11 +46,12 @@ class PaperScheme:
     def identify(self, residual: Array, round_: int, changed: Array) -> Array:
         """Read a position from every bucket of D(j), and drop those that are only noise."""
         layout, found = self.layout, []
+        bits_of = (layout.codewords >> np.arange(CODEWORD_BITS)[:, None] & 1).astype(np.float32)
         for table in self._in_layer(self._identifying, round_):
             sections = np.abs(self._table(residual, table), dtype=float)
             factor, offset = layout.hashes[table]
             inverse = u64(pow(int(factor), -1, 2**64))
-            members = _identify(sections, layout.codewords, layout.bits)
+            members = _identify(sections, bits_of, layout.bits)
             found.append(_unhash((members - offset) * inverse, layout))
         indices = np.concatenate(found)
         values = signed_cells(residual, *self.estimation_cells(indices))
@@ -109,9 +112,10 @@ class PaperScheme:
 
 
 @kernel
-def _identify(sections: Array, codewords: Array, bits: int) -> Array:
+def _identify(sections: Array, bits_of: Array, bits: int) -> Array:
     """Return the member that each bucket spells out. `sections` holds |cells|, a bucket a line."""
     members, ones, kept = np.empty(len(sections), np.uint64), np.empty(ONES), 0
+    distances = np.empty(1 << BLOCK_BITS, np.float32)
     for bucket in range(len(sections)):
         for row in range(ONES):
             ones[row] = sections[bucket, row]
@@ -120,26 +124,29 @@ def _identify(sections: Array, codewords: Array, bits: int) -> Array:
             continue
         position = u64(0)
         for block in range((sections.shape[1] - ONES) // CODEWORD_BITS):
-            received = 0
-            for bit in range(CODEWORD_BITS):
-                received |= (sections[bucket, ONES + block * CODEWORD_BITS + bit] > half) << bit
-            position |= _nearest(codewords, received) << u64(block * BLOCK_BITS)
+            cells = sections[bucket, ONES + block * CODEWORD_BITS :]
+            position |= _nearest(bits_of, cells, half, distances) << u64(block * BLOCK_BITS)
         members[kept] = bucket_start(bucket, len(sections), bits) + position
         kept += 1
     return members[:kept]
 
 
 @helper
-def _nearest(codewords: Array, received: int) -> Word:
-    """Return the block value whose codeword differs from `received` in the fewest bits."""
-    best = 1 << 30
-    for value in range(len(codewords)):
-        wrong = codewords[value] ^ received
-        wrong -= (wrong >> 1) & 0x55555555
-        wrong = (wrong & 0x33333333) + ((wrong >> 2) & 0x33333333)
-        distance = (((wrong + (wrong >> 4)) & 0x0F0F0F0F) * 0x01010101 >> 24) & 0xFF
-        best = min(best, distance << BLOCK_BITS | value)
-    return u64(best) & low_bits(BLOCK_BITS)
+def _nearest(bits_of: Array, cells: Array, half: float, distances: Array) -> Word:
+    """Return the block value whose codeword is nearest to the cells, read against `half`.
+
+    A bit counts by how far its cell is from `half`, up to a limit. That finds fainter keys than
+    a plain count of wrong bits does.
+    """
+    distances[:] = 0
+    for bit in range(CODEWORD_BITS):
+        cost_of_one = np.float32(1 - min(cells[bit] / half, _SUREST_ONE))
+        for value in range(len(distances)):
+            distances[value] += cost_of_one * bits_of[bit, value]
+    best = 0
+    for value in range(len(distances)):
+        best = value if distances[value] < distances[best] else best
+    return u64(best)
 
 
 @kernel

@@ -25,8 +25,8 @@ from distsketch.recovery.jit import Array, Word, helper, i64, kernel, u64
 # The paper leaves these open; docs/how-it-works.md says how they were chosen.
 FEWEST_LAYERS = 3  # A small k still needs enough estimation cells to tell a key from chance.
 SPARE_KEYS = 4  # With few keys, one miss breaks the guarantee, so each must be surer.
-IDENTIFY_BUCKETS = 2  # In the first layer, for each of k/ε.
-IDENTIFY_SHRINK = (3, 5)  # The paper's c, between 1/2 and 1.
+IDENTIFY_BUCKETS = 3  # In the first layer, for each of k/ε.
+IDENTIFY_SHRINK = (2, 3)  # The paper's c, between 1/2 and 1.
 ESTIMATE_BUCKETS = 4
 ESTIMATE_SHRINK = (8, 9)
 ONES = 9
@@ -35,7 +35,7 @@ BLOCK_BITS, CODEWORD_BITS, GENERATOR = 8, 19, 0b110001110101
 
 
 def identify_repetitions(layer: int) -> int:
-    return 1 + layer // 3
+    return 1 + layer // 4
 
 
 def estimate_repetitions(layer: int) -> int:

@@ -107,9 +107,10 @@ def html_table(shown: Shown) -> str:
     keys, rows = len(shown.key_headings), []
     for number, line in enumerate(shown.lines()):
         tag = "td" if number else "th"
+        sides = ["left"] * keys + ["right"] * (len(line) - keys)
         cells = (
-            f'<{tag} style="text-align:{"left" if column < keys else "right"}">{html.escape(cell)}</{tag}>'
-            for column, cell in enumerate(line)
+            f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+            for side, cell in zip(sides, line, strict=True)
         )
         rows.append(f"<tr>{''.join(cells)}</tr>")
     # The classes keep a notebook from typesetting a key that holds dollar signs.

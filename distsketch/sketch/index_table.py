@@ -51,9 +51,10 @@ def _fill(table: IndexTable, size: int) -> None:
 @kernel
 def _locate(table: IndexTable, indices: Array) -> tuple[Array, Array]:
     slots, held = table
-    rows, places, size = np.empty(len(indices), np.int64), np.empty(len(indices), np.int64), 0
+    rows, places = np.empty(len(indices), np.int64), np.empty(len(indices), np.int64)
+    size = 0
     for row in range(len(indices)):
         place = slots[slot_of(slots, held, indices[row])]
         rows[size], places[size] = row, place
-        size += place >= 0
+        size += 1 if place >= 0 else 0
     return rows[:size], places[:size]

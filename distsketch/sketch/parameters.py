@@ -62,13 +62,11 @@ class Parameters:
 
     def check_memory(self, limit: int | None = None, owner: str = "this machine") -> None:
         """Refuse a sketch that cannot be worked on within `limit` bytes."""
-        needed, limit = (
-            _WORKING_COPIES * 8 * self.matrix.size,
-            limit or psutil.virtual_memory().total,
-        )
+        needed = _WORKING_COPIES * 8 * self.matrix.size
+        limit = limit or psutil.virtual_memory().total
         if needed > limit:
             raise UsageError(
-                f"k = {self.k:,} with epsilon = {self.epsilon:g} needs about {needed / 1e9:,.1f} GB "
+                f"k = {self.k:,} with epsilon = {self.epsilon:g} needs {needed / 1e9:,.1f} GB "
                 f"of memory, and {owner} has {limit / 1e9:,.1f} GB. Lower k or raise epsilon."
             )
 

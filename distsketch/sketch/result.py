@@ -18,6 +18,9 @@ from distsketch.sketch.parameters import Parameters
 from distsketch.sketch.values import arrow_values, decimal_array, json_value, python_value
 
 _NUMBER_COLUMNS = ("estimate", "low", "high")
+# How many times larger a sketch the advice can name.
+_GROWTHS = (2, 5, 10, 20, 50, 100, 200, 500, 1000)
+_MOST_GROWTH = _GROWTHS[-1]
 
 
 @dataclass(frozen=True)
@@ -77,9 +80,7 @@ class Result:
         """One line on how complete the answer is, and on what would help if it is not."""
         listed, bar = len(self), display.rounded(self.threshold)
         if self._asked is None:
-            return (
-                "Exact." if self.exact else f"95% intervals. Totals under {bar} are near the noise."
-            )
+            return "Exact." if self.exact else "An interval holds the total 95 times in 100."
         if self._explained and not listed:
             return "Exact: every total is zero." if self.rows else "Exact: there are no rows."
         if self._explained and listed == self._found:
@@ -95,8 +96,21 @@ class Result:
             gap = f"Found {listed:,} of {self._asked:,}: keys"
         else:
             gap = "The list runs below the threshold: keys"
-        k, epsilon = 10 * self._parameters.k, min(self._parameters.epsilon / 10, 0.01)
-        return f"{start}{gap} under {bar} may be missing. Try -k {k} or --epsilon {epsilon:g}."
+        return f"{start}{gap} under {bar} may be missing. {self._advice()}"
+
+    def _advice(self) -> str:
+        """Suggest a size that brings the threshold, which falls as its root, down to the keys."""
+        if len(self) == self._asked:
+            aim = abs(float(self.estimates[-1]))
+        elif self._origin.key and not self._origin.weight:  # Some count is at least Σx² / Σ|x|.
+            aim = max(self.residual**2 / self.rows, 1)
+        else:
+            aim = self.threshold / 3
+        needed = min(self.threshold / aim, _MOST_GROWTH) ** 2 if aim else 1
+        growth = next((g for g in _GROWTHS if g >= needed), _MOST_GROWTH)
+        k, epsilon = growth * self._parameters.k, min(self._parameters.epsilon, 0.04) / growth
+        flat = ", or an exact engine: the data is very flat" * (needed > growth)
+        return f"Try -k {k} or --epsilon {epsilon:.2g}{flat}."
 
     @property
     def _has_gaps(self) -> bool:
@@ -111,7 +125,7 @@ class Result:
         If a key has no name, it is null there and a last column, `fingerprint`, stands for it.
         """
         columns = {
-            label: arrow_values(type_, [name and name[i] for name in self._names])
+            label: arrow_values(type_, [name[i] if name else None for name in self._names])
             for i, (label, type_) in enumerate(
                 zip(self._key_labels(), self._key_types, strict=True)
             )

@@ -61,7 +61,7 @@ def json_value(type_: KeyType, spelling: Spelling) -> Any:
 
 
 def arrow_values(type_: KeyType, spellings: Sequence[Spelling]) -> pa.Array:
-    """Return the values in the usual Arrow type of their kind, or as text if none holds them all."""
+    """Return the values in the usual Arrow type of their kind, or as text if none holds all."""
     values = [_plain(type_, spelling) for spelling in spellings]
     present = [value for value in values if value is not None]
     try:
