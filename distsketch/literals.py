@@ -29,7 +29,7 @@ def from_text(text: str) -> pa.Array:
 
 def _parse(text: str, type_: pa.DataType) -> pa.Array:
     types = pa.types
-    if types.is_integer(type_):
+    if types.is_integer(type_) and text.lstrip("+-").isdigit():
         number, wide = int(text), np.iinfo(np.uint64 if type_ == pa.uint64() else np.int64)
         if wide.min <= number <= wide.max:
             return from_numpy(np.array([number], wide.dtype))

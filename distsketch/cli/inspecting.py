@@ -77,4 +77,8 @@ def _value(text: str | None, type_: KeyType) -> Any:
         return text
     text = "0x" + text.removeprefix("0x") if type_.kind == "binary" else text
     value = parse_value(text, arrow_type(type_))
-    return int(text) if type_.kind == "integer" else value[0]
+    if type_.kind != "integer":
+        return value[0]
+    if (number := value[0].as_py()) != int(number):
+        raise DistsketchError(f"'{text}' is not a whole number")
+    return int(number)

@@ -2,6 +2,7 @@
 
 import logging
 import pkgutil
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -80,6 +81,22 @@ def address_of(client: Client) -> str:
     return str(getattr(client.scheduler, "address", "ADDRESS"))
 
 
+def _polls(futures: list[Any]) -> Iterator[Any]:
+    """Yield an unfinished future a few times a second, until all are done or one fails."""
+    news = threading.Event()  # `distributed.wait` would need this to be the default client.
+    for future in futures:
+        future.add_done_callback(lambda _: news.set())
+    while True:
+        news.wait(_POLL_SECONDS)
+        news.clear()
+        for future in futures:
+            if future.status in ("error", "cancelled"):
+                future.result()
+        if not (pending := [future for future in futures if future.status != "finished"]):
+            return
+        yield pending[0]
+
+
 class ClusterRunner:
     """See `Runner`."""
 
@@ -113,9 +130,9 @@ class ClusterRunner:
             with self._explained():
                 self._progress(label, 0, len(keys))
                 futures = self.client.compute(list(outputs), optimize_graph=False)
-                while pending := self._wait(futures):
-                    states = task_states(self.client, [pending[0].key, *keys])
-                    if states[pending[0].key]:  # Else the scheduler has not yet got the graph.
+                for pending in _polls(futures):
+                    states = task_states(self.client, [pending.key, *keys])
+                    if states[pending.key]:  # Else the scheduler has not yet got the graph.
                         self._progress(
                             label, sum(states[key] not in PENDING for key in keys), len(keys)
                         )
@@ -142,18 +159,6 @@ class ClusterRunner:
                 "or wait longer with DASK_DISTSKETCH__WORKER_TIMEOUT=10m."
             )
         return False
-
-    def _wait(self, futures: list[Any]) -> list[Any]:
-        """Wait a moment, raise the first error if any, and return the unfinished futures."""
-        deadline = time.monotonic() + _POLL_SECONDS
-        with suppress(TimeoutError):  # `distributed.wait` would need this to be the default client.
-            for future in futures:
-                if not future.done():
-                    future.exception(timeout=max(deadline - time.monotonic(), 0.001))
-        for future in futures:
-            if future.status in ("error", "cancelled"):
-                future.result()
-        return [future for future in futures if future.status != "finished"]
 
     def _check_versions(self) -> None:
         """Ask through the standard library, which is there even where distsketch is not."""

@@ -96,7 +96,8 @@ class Merged:
             total = self.contents + other.contents
         except DistsketchError as error:
             raise DistsketchError(f"{self.first} and {other.first}: {error}") from None
-        return Merged(total, self.first, self.owners | other.owners, other.columns | self.columns)
+        columns = self.columns | other.columns | self.columns  # The first file of each, in order.
+        return Merged(total, self.first, self.owners | other.owners, columns)
 
     def __neg__(self) -> "Merged":
         owners = {(part, not added): name for (part, added), name in self.owners.items()}
@@ -130,4 +131,8 @@ class Call:
                 f"A worker has distsketch {distsketch.__version__}, and this client has "
                 f"{self.version}. Install the same version everywhere."
             )
-        return self.function(*self.arguments, *inputs)
+        try:
+            return self.function(*self.arguments, *inputs)
+        except DistsketchError as error:
+            error.__context__ = None  # What a filesystem raised may hold a secret, or not pickle.
+            raise

@@ -17,10 +17,10 @@ _WIDTHS = np.array([2, 32, 512])
 # A bucket that is mostly empty, yet not explained, holds such keys and is worth a long search.
 _RESCUE_WIDTHS = np.array([1 << 13, 1 << 18])
 _BUCKETS_PER_RESCUE = 64
-# Evidence, in nats. A key is subtracted on little, because that clears the view of the others
-# and can be undone. It is reported only on much, once the others are gone.
-_MARGIN_TO_SUBTRACT = 0.0
+# Evidence, in nats. A key is subtracted on any, because that clears the view of the others and
+# can be undone. It is reported only on this much, once the others are gone.
 _MARGIN_TO_REPORT = 8.0
+_MARGIN_TO_STOP_SEARCHING = 4.0
 # A key this many times a bucket's height is found in it more than 99 times in 100.
 _THRESHOLD_IN_HEIGHTS = 1.75
 
@@ -90,7 +90,7 @@ class FastScheme:
         return cells.reshape(self.layout.buckets, self._bucket_size)
 
     def _search(self, buckets: Array, homes: Array, widths: Array) -> tuple[Array, Array]:
-        return fast_search.search(self.layout, buckets, homes, widths, _MARGIN_TO_SUBTRACT)
+        return fast_search.search(self.layout, buckets, homes, widths, _MARGIN_TO_STOP_SEARCHING)
 
 
 def _hides_few_keys(buckets: Array) -> Array:

@@ -138,7 +138,8 @@ def search(
 ) -> tuple[Array, Array]:
     """Look for one key in each bucket, with ever wider beams until one has `margin` evidence.
 
-    Returns an index for each bucket, and whether it was found.
+    Returns an index for each bucket, and whether it is likelier than chance. A narrow beam can
+    follow a true key and miss its ending, and to subtract that near miss would hide the key.
     """
     sections = len(layout.multipliers)
     beam = empty_beam(sections, widths[-1])
@@ -153,9 +154,13 @@ def search(
         beam.is_ranked[:] = 0
         for width in widths:
             valid, word = best_word(layout, homes[i], width, beam)
-            if valid and _evidence(layout, buckets[i], word, 0.0, scratch)[0] >= margin:
+            if not valid:
+                continue
+            whole, least = _evidence(layout, buckets[i], word, 0.0, scratch)
+            if whole >= 0:
                 indices[i] = unmix(word, layout.salt, layout.pepper, layout.bits)
                 found[i] = True
+            if least >= margin:
                 break
     return indices, found
 

@@ -1,7 +1,9 @@
 """How kernels are compiled: without the GIL, and once a machine."""
 
 import logging
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -20,8 +22,18 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _log = logging.getLogger("distsketch")
 
 
+def _helpers_digest() -> str:
+    """Numba notices a change to a kernel's own file, but not to the helpers that it calls."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("*/*.py")))
+    return f"{zlib.crc32(b''.join(text for text in sources if b'@helper' in text)):08x}"
+
+
+_HELPERS_DIGEST = _helpers_digest()
+
+
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first use and cache it beside the package, or else in the home."""
+    function.__qualname__ += f"_{_HELPERS_DIGEST}"  # This names its files in the cache.
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     try:
         compiled.enable_caching()

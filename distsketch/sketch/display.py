@@ -19,7 +19,8 @@ def key_text(value: Any) -> str:
     """Show a key's JSON value. Text that would look like null, or like nothing, is quoted."""
     if not isinstance(value, str):
         return "null" if value is None else str(value).lower()
-    text = visible(value[:_LONGEST_KEY]) + "…" * (len(value) > _LONGEST_KEY)
+    half = _LONGEST_KEY // 2
+    text = visible(value if len(value) <= _LONGEST_KEY else f"{value[:half]}…{value[-half:]}")
     misleading = value in ("", "null") or value != value.strip() or value.startswith("<unnamed ")
     return f'"{text}"' if misleading else text
 

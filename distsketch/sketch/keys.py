@@ -216,4 +216,4 @@ def _fold_unsigned(numbers: Array) -> Array:
 @kernel
 def unfold_unsigned(index: np.uint64) -> np.uint64:
     """Return the number of 2^63 or more that has this index."""
-    return np.uint64(unmix(index, u64(NULL_INDEX), u64(0), 63) | u64(TOP_BIT))
+    return np.uint64(unmix(index ^ u64(TOP_BIT), u64(NULL_INDEX), u64(0), 63) | u64(TOP_BIT))

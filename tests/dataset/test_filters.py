@@ -1,0 +1,76 @@
+import datetime as dt
+from decimal import Decimal
+
+import pyarrow as pa
+import pytest
+
+from distsketch import DistsketchError
+from tests.helpers import totals, write
+
+DAYS = [dt.datetime(2024, 1, day, tzinfo=dt.UTC) for day in (1, 2, 3)] + [None]
+COLUMNS = {
+    "k": [0, 1, 2, 3],
+    "n": pa.array([9, 10, 100, None], pa.int8()),
+    "big": pa.array([0, 2**63, 2**64 - 1, None], pa.uint64()),
+    "x": pa.array([0.1, 0.5, -1, None], pa.float32()),
+    "d": [Decimal("1.10"), Decimal("2.00"), Decimal("-3.25"), None],
+    "s": ["9", "10", "a and b=c", None],
+    "flag": [True, False, True, None],
+    "day": [day and day.date() for day in DAYS],
+    "at": pa.array(DAYS, pa.timestamp("ms", "Asia/Tokyo")),
+    "two words": ["it's", "", "null", None],
+}
+
+
+@pytest.mark.parametrize(
+    ("where", "rows"),
+    [
+        ("n>9", [1, 2]),
+        ("n < 1000", [0, 1, 2]),
+        ("n>=9.5", [1, 2]),
+        ("n!=10", [0, 2]),
+        (["n>9", "n<100"], [1]),
+        ("n is null", [3]),
+        ("n IS NOT NULL", [0, 1, 2]),
+        ("big>9223372036854775808", [2]),
+        ("big>-1", [0, 1, 2]),
+        ("x=0.1", [0]),
+        ("d=1.1", [0]),
+        ("d<1.105", [0, 2]),
+        ("s<9", [1]),
+        ("s='a and b=c'", [2]),
+        ("flag=true", [0, 2]),
+        ("day>=2024-01-02", [1, 2]),
+        ("at=2024-01-02T09:00", [1]),
+        ("at>2024-01-02T00:00:00Z", [2]),
+        ("two words='it''s'", [0]),
+        ("two words=''", [1]),
+        ("s=__import__('os').abort()", []),
+    ],
+)
+def test_values_are_read_in_the_columns_type(tmp_path, where, rows):
+    for source in (pa.table(COLUMNS), write(tmp_path / "a.parquet", **COLUMNS)):
+        assert sorted(totals(source, where=where)) == rows
+
+
+@pytest.mark.parametrize(
+    ("where", "cause"),
+    [
+        ("n", "Cannot read the filter"),
+        ("n=>1", "Cannot read the filter"),
+        ("n>1 and n<5", "two conditions"),
+        ("n=ten", "'ten' is not a value"),
+        ("n=null", "n is null"),
+        ("m=1", "no column 'm'"),
+    ],
+)
+def test_a_bad_filter_says_why(where, cause):
+    with pytest.raises(DistsketchError, match=cause):
+        totals(pa.table(COLUMNS), where=where)
+
+
+def test_partitions_that_fail_the_filter_are_not_read(tmp_path):
+    write(tmp_path / "p=10" / "a.parquet", k=["x"])
+    write(tmp_path / "p=9" / "a.parquet", k=["y"]).write_bytes(b"damaged")
+    assert totals(tmp_path, where="p>9") == {"x": 1}
+    assert totals(tmp_path, where="p>10") == {}

@@ -1,0 +1,45 @@
+import sys
+import time
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import distsketch
+
+ROOT = Path(__file__).parent.parent
+BABYNAMES = ROOT / "data" / "babynames"
+NAMES = ["--key", "name", "--weight", "births"]
+COMMAND = [sys.executable, "-m", "distsketch"]
+
+
+def wait_until(condition, seconds=60):
+    """Poll. The limit only turns a hang into a failure, and is no measure of speed."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+
+
+def write(path, options=None, **columns):
+    """Write a Parquet file, and the folders above it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    pq.write_table(pa.table(columns), path, **(options or {}))
+    return path
+
+
+def sketch_of(keys, weights=None, **parameters):
+    sketch = distsketch.Sketch(**parameters)
+    sketch.update(keys, weights)
+    return sketch
+
+
+def as_dict(result):
+    return dict(zip(result.keys, result.estimates.tolist(), strict=True))
+
+
+def totals(source, key="k", weight=None, **options):
+    """Return every key's total, of data so small that the answer must be exact."""
+    result = distsketch.top(source, key=key, weight=weight, **{"n": 100, **options})
+    assert result.exact
+    return as_dict(result)

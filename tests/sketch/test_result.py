@@ -1,0 +1,55 @@
+import re
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import distsketch
+from tests.helpers import sketch_of
+
+ZIPF = np.arange(30_000), 10**7 // np.arange(1, 30_001)
+
+
+def test_a_result_converts_to_arrow_and_pandas():
+    result = sketch_of([2**60 + 1, None], [5, -2]).decode()
+    expected = {"key": [2**60 + 1, None], "estimate": [5, -2], "low": [5, -2], "high": [5, -2]}
+    assert result.to_arrow().to_pydict() == expected
+    assert result.to_pandas().to_dict("list") == expected
+
+
+def test_a_key_of_several_columns_keeps_their_names():
+    result = distsketch.top(pa.table({"a": [1], "b": ["x"]}), key=["a", "b"])
+    assert (result.keys, result.to_arrow().column_names[:3]) == ([(1, "x")], ["a", "b", "estimate"])
+
+
+def test_the_residual_counts_the_keys_that_are_not_listed():
+    assert sketch_of(["a", "b", "c"], [9, 4, -3]).decode(1).residual == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("n", "start"), [(5, "Complete"), (600, "The list runs below"), (10_000, "Found")]
+)
+def test_the_summary_says_when_keys_may_be_missing(n, start):
+    summary = sketch_of(*ZIPF).decode(n).summary
+    assert summary.startswith(start)
+    assert ("may be missing" in summary) == (n > 5)
+
+
+@pytest.mark.parametrize("option", ["k", "epsilon"])
+def test_the_advice_for_flat_data_helps(option):
+    table = pa.table({"k": np.arange(30_000) % 6000})
+    summary = distsketch.top(table, key="k").summary
+    value = re.search(rf"-{option} ([\d.e-]*\d)", summary)[1]
+    advised = distsketch.top(table, key="k", **{option: (int if option == "k" else float)(value)})
+    assert summary.startswith("Nothing stands out")
+    assert advised.estimates.tolist() == [5] * 20
+
+
+def test_a_notebook_shows_keys_as_text():
+    sketch = sketch_of(["<img src=x>", "\x1b[2J"], [1234, 5])
+    page, text = sketch.decode()._repr_html_(), repr(sketch.decode())
+    assert "&lt;img src=x&gt;" in page
+    assert "1,234" in page
+    assert "\\x1b[2J" in text
+    assert "163,840" in sketch._repr_html_()
+    assert repr(sketch).startswith("<Sketch of 2 rows, k=100")
