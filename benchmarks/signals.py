@@ -112,7 +112,7 @@ def real(path: Path, *columns_and_folders: str) -> Signal:
     return scattered(lambda *_: _totals(path, *columns_and_folders))
 
 
-SPIKE_HEIGHTS = (0.5, 0.8, 1.02, 1.1, 1.25, 1.5, 2, 3, 5)
+SPIKE_HEIGHTS = (0.25, 0.5, 0.75, 1.02, 1.25, 2, 4)
 SIGNALS: dict[str, Signal] = {
     "sparse, ±1": scattered(sparse_equal),
     "sparse, mixed": scattered(sparse_mixed),

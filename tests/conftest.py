@@ -55,9 +55,10 @@ def cli(monkeypatch, capsys, tmp_path):
 
     def run(*arguments, status=0):
         monkeypatch.setattr(sys, "argv", ["distsketch", *map(str, arguments)])
-        with monkeypatch.context() as patch, pytest.raises(SystemExit) as exit_:
+        with monkeypatch.context() as patch:
             patch.setattr(logging.getLogger("distsketch"), "handlers", [])
-            main()
+            with pytest.raises(SystemExit) as exit_:
+                main()
         done = Run(exit_.value.code, *capsys.readouterr())
         assert done.status == status, done.err
         return done

@@ -14,7 +14,18 @@ import distsketch
 from tests.helpers import BABYNAMES, COMMAND, NAMES, ROOT, sketch_of, write
 
 JSON = ["--format", "json"]
-COMMANDS = "top diff encode merge decode query info submit status cancel".split()
+COMMANDS = [
+    "top",
+    "diff",
+    "encode",
+    "merge",
+    "decode",
+    "query",
+    "info",
+    "submit",
+    "status",
+    "cancel",
+]
 
 
 def test_two_sketches_answer_after_their_data_is_gone(cli, tmp_path):

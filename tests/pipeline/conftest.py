@@ -12,6 +12,7 @@ from distributed import Client
 
 from tests.helpers import wait_until
 
+GATE = Path(__file__).with_name("gate.py")
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
 
 
@@ -31,7 +32,7 @@ class Cluster:
         self.processes.append(process)
         return process
 
-    def add_worker(self, preload=Path(__file__).with_name("gate.py")):
+    def add_worker(self, preload=GATE):
         options = ["--no-nanny", "--nthreads", "1", "--preload", preload]
         return self._start("worker", self.address, *options)
 

@@ -1,0 +1,52 @@
+"""The benchmarks, run small so that they cannot rot. Nothing here is timed."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from benchmarks import accuracy, contenders, scale, speed
+from benchmarks.datasets import dataset
+from benchmarks.trials import Setting, trial
+
+needs_linux = pytest.mark.skipif(not Path("/proc").is_dir(), reason="memory is read from /proc")
+
+
+@pytest.mark.parametrize("case", speed.CASES)
+def test_the_contenders_agree_on_the_heaviest_key(tmp_path, case):
+    folders = [dataset(tmp_path, name, 40_000, 2) for name in speed.CASES[case][0]]
+    names = set(speed.CASES[case][1]) - {"distsketch, cluster", "distsketch, one thread"}
+    answers = [contenders.CONTENDERS[name](folders) for name in sorted(names)]
+    assert len({answer[0][0] for answer in answers if answer}) == 1
+
+
+def test_a_wrong_answer_shows():
+    assert speed.accuracy([("a", 11), ("z", 5)], [("a", 10), ("b", 5)]) == "0.50, 10.00%"
+
+
+@needs_linux
+def test_a_race_and_a_profile_make_their_tables(tmp_path):
+    plan = speed.Plan(tmp_path, 80_000, runs=1)
+    assert "| DuckDB |" in speed.race("few", plan, ["distsketch", "DuckDB"])
+    assert "| text | 0% |" not in speed.profile(plan)
+
+
+@needs_linux
+def test_a_merge_on_small_workers_is_checked(tmp_path):
+    total, warm_up = scale.write_sketches(tmp_path, 2), dataset(tmp_path, "int", 1000, 1)
+    row = scale.on_small_workers("", lambda: scale.merge_of(tmp_path, total), warm_up)
+    assert row[-2:] == ["0", "equals their plain sum"]
+
+
+def test_the_accuracy_tables_and_plots(tmp_path, monkeypatch):
+    monkeypatch.setattr(accuracy, "_CORNERS", [(1, 1, 16, 1)])
+    monkeypatch.setattr(accuracy, "_BITS", [16])
+    with ThreadPoolExecutor(1) as pool:
+        bench = accuracy.Bench(pool, 1, tmp_path)
+        assert "| 1, 1, 2^16 | fast | 1 | 100% |" in next(accuracy.corners(bench))
+        assert "| fast | 10 |" in next(accuracy.costs(bench))
+    assert "Decoding" in (tmp_path / "costs.svg").read_text("utf-8")
+
+
+def test_the_count_sketch_finds_heavy_keys():
+    assert trial(Setting("Zipf 1.5", "Count Sketch as large as fast", bits=16), 0).recalls[0] > 0.9
