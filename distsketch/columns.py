@@ -11,18 +11,22 @@ from numpy.typing import DTypeLike, NDArray
 
 from distsketch.errors import DistsketchError
 
+# A period is stored as a count of its unit, so a month and a day could pass for one key.
+PERIOD = "pandas.period"
+PERIOD_ADVICE = "pandas periods are not supported. Convert them to timestamps or text."
+
 
 def value_type(type_: pa.DataType) -> pa.DataType:
     """Return the type of the values, without dictionary, run-end or extension wrapping."""
     if pa.types.is_dictionary(type_) or pa.types.is_run_end_encoded(type_):
         return value_type(type_.value_type)
     if isinstance(type_, pa.BaseExtensionType) and type_ != pa.uuid():
-        return (
-            pa.bool_() if type_.extension_name == "arrow.bool8" else value_type(type_.storage_type)
-        )
-    return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(
-        type_, type_
-    )
+        if type_.extension_name == PERIOD:
+            raise DistsketchError(PERIOD_ADVICE)
+        is_boolean = type_.extension_name == "arrow.bool8"
+        return pa.bool_() if is_boolean else value_type(type_.storage_type)
+    views = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    return views.get(type_, type_)
 
 
 def unwrapped(array: pa.Array) -> pa.Array:
@@ -34,15 +38,16 @@ def unwrapped(array: pa.Array) -> pa.Array:
     wanted = value_type(array.type)
     if array.type == wanted:
         return array
-    return (unwrapped(array.storage) if isinstance(array, pa.ExtensionArray) else array).cast(
-        wanted
-    )
+    stored = unwrapped(array.storage) if isinstance(array, pa.ExtensionArray) else array
+    return stored.cast(wanted)
 
 
 def to_arrow_array(values: Any) -> pa.Array:
     """Convert a NumPy, pandas, Polars or Arrow column. In pandas, as there, NaN means null."""
     try:
         if hasattr(values, "to_arrow"):
+            if str(values.dtype) == "Object":  # Polars would give the objects' addresses.
+                raise TypeError("they are Python objects. Convert them to text or numbers")
             values = values.to_arrow()
         elif isinstance(values, np.ndarray):
             values = pa.array(values.astype(values.dtype.newbyteorder("="), copy=False))

@@ -140,13 +140,13 @@ class Location:
                 filesystem, path = self.filesystem()
                 filesystem.pipe_file(path, data)
 
-    def check_writable(self) -> None:
+    def check_writable(self, *, as_folder: bool = False) -> None:
         """Fail now, and not after a long job, if a local file plainly cannot be written."""
         if not self.is_local or _is_stream(self.path):
             return
-        if os.path.isdir(self.path):
+        if os.path.isdir(self.path) and not as_folder:
             raise DistsketchError(f"Cannot write {self}: it is a folder. Name a file.")
-        parent = os.path.dirname(self.path)
+        parent = self.path if as_folder else os.path.dirname(self.path)
         while not os.path.exists(parent):
             parent = os.path.dirname(parent)
         if not os.path.isdir(parent) or not os.access(parent, os.W_OK):

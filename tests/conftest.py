@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from distsketch.cli.main import main
-from tests.helpers import ROOT
+from tests.helpers import ROOT, notes
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ.pop("DASK_SCHEDULER_ADDRESS", None)
@@ -59,7 +59,8 @@ def cli(monkeypatch, capsys, tmp_path):
             patch.setattr(logging.getLogger("distsketch"), "handlers", [])
             with pytest.raises(SystemExit) as exit_:
                 main()
-        done = Run(exit_.value.code, *capsys.readouterr())
+        out, err = capsys.readouterr()
+        done = Run(exit_.value.code, out, notes(err))
         assert done.status == status, done.err
         return done
 

@@ -21,6 +21,11 @@ def wait_until(condition, seconds=60):
         time.sleep(0.05)
 
 
+def notes(text):
+    """Return standard error without the note about compiling, which any first run can give."""
+    return "".join(line for line in text.splitlines(True) if not line.startswith("Compiling"))
+
+
 def write(path, options=None, **columns):
     """Write a Parquet file, and the folders above it."""
     path.parent.mkdir(parents=True, exist_ok=True)

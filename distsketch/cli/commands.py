@@ -175,7 +175,8 @@ def decode(
 ) -> None:
     """Show the keys with the largest totals in sketches.
 
-    --key, --weight and --where say how to read --data, where the sketch's own do not fit.
+    --data is read as the sketch was. --key and --weight name its columns if they differ,
+    and for --exact, --where narrows it to the rows of the sketch.
     """
     _run("decode", locals())
 

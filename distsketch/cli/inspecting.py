@@ -10,6 +10,7 @@ from distsketch.cli.outputs import Destination
 from distsketch.errors import DistsketchError, UsageError, visible
 from distsketch.literals import parse_value
 from distsketch.sketch import file
+from distsketch.sketch.display import key_text
 from distsketch.sketch.keytypes import KeyType, KeyTypes, describe
 from distsketch.sketch.sketch import facts, load
 from distsketch.sketch.values import arrow_type
@@ -69,7 +70,10 @@ def _parts(text: str) -> list[str | None]:
 
 
 def _part(text: str) -> str | None:
-    return {"null": None, '"null"': "null", '""': ""}.get(text, text)
+    """Undo the quotes that a table puts around text that would look like something else."""
+    if len(text) > 1 and text[0] == '"' and key_text(text[1:-1]) == text:
+        return text[1:-1]
+    return None if text == "null" else text
 
 
 def _value(text: str | None, type_: KeyType) -> Any:

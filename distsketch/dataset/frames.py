@@ -16,7 +16,8 @@ _SHARD_ROWS = 1 << 21
 
 
 def is_frame(source: Any) -> bool:
-    return hasattr(source, "__arrow_c_stream__") or hasattr(source, "iloc")
+    is_column = type(source).__name__ == "Series"
+    return not is_column and (hasattr(source, "__arrow_c_stream__") or hasattr(source, "iloc"))
 
 
 def to_table(frame: Any, selection: Selection) -> pa.Table:
@@ -26,7 +27,7 @@ def to_table(frame: Any, selection: Selection) -> pa.Table:
         names, table = _from_pandas(frame, needed)
     elif hasattr(frame, "get_column"):  # Polars
         names = frame.columns
-        table = frame.select([frame.get_column(name) for name in filter(needed, names)]).to_arrow()
+        table = _table_of([(name, frame.get_column(name)) for name in filter(needed, names)])
     else:
         try:
             table = pa.table(frame)
@@ -90,12 +91,14 @@ def _from_pandas(frame: Any, needed: Callable[[str], bool]) -> tuple[list[str], 
     columns += [
         (str(name), frame.index.get_level_values(name)) for name in levels if needed(str(name))
     ]
+    return list(map(str, [*frame.columns, *levels])), _table_of(columns)
+
+
+def _table_of(columns: list[tuple[str, Any]]) -> pa.Table:
     arrays = []
     for name, values in columns:
         try:
             arrays.append(to_arrow_array(values))
         except DistsketchError as error:
             raise DistsketchError(f"Column '{name}': {error}") from None
-    return list(map(str, [*frame.columns, *levels])), pa.table(
-        arrays, [name for name, _ in columns]
-    )
+    return pa.table(arrays, [name for name, _ in columns])

@@ -51,6 +51,8 @@ def list_files(sources: Sequence[Location]) -> list[DataFile]:
                 leftovers.append(location)
             elif files.setdefault(identity, file) is not file:
                 repeated.append(location)
+                # A link such as `latest -> day=2024-02-01` must not hide the partition's value.
+                files[identity] = max(files[identity], file, key=lambda f: len(f.partitions))
     if repeated:
         _log.warning(f"Counted once, though named more than once: {some(repeated)}.")
     if leftovers:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -51,15 +51,20 @@ class Plan:
     types: dict[str, dict[pa.DataType, str]]
 
 
-def partition_types(files: Sequence[DataFile]) -> dict[str, pa.DataType]:
+def partition_types(
+    files: Sequence[DataFile], as_text: Container[str] = ()
+) -> dict[str, pa.DataType]:
     names = dict.fromkeys(name for file in files for name in file.partitions)
-    return {name: inferred_type(file.partitions.get(name) for file in files) for name in names}
+    types = {name: inferred_type(file.partitions.get(name) for file in files) for name in names}
+    return {name: pa.string() if name in as_text else type_ for name, type_ in types.items()}
 
 
 def pruned(files: Sequence[DataFile], selection: Selection) -> list[DataFile]:
     """Drop the files whose partitions fail the filter, without opening them."""
-    types = partition_types(files)
-    conditions = [condition for condition in selection.where if condition.column in types]
+    types = partition_types(files, selection.as_text)
+    conditions = [c for c in selection.partitioned_by(types).where if c.of_folders]
+    # Equality goes first, since it can drop a folder such as `hour=unknown`, which has no order.
+    conditions.sort(key=lambda condition: condition.function not in ("equal", "not_equal"))
     if not conditions:
         return list(files)
     with suppress(DistsketchError):  # If this file is needed, its error comes later.
@@ -118,7 +123,7 @@ def make_plan(
                 f"Column '{name}' is missing from {count(len(lacking), 'file')}, "
                 f"and counts as null there: {some(lacking)}."
             )
-    return Plan(Reading(selection, in_paths, zones), pairs, types)
+    return Plan(Reading(selection.partitioned_by(inferred), in_paths, zones), pairs, types)
 
 
 def _types_in_files(

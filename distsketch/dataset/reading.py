@@ -147,8 +147,12 @@ def _with_nanoseconds(
         yield from _with_nanoseconds(columns, rest, reading, piece)
         return
     micros = to_numpy(columns[name])
-    is_fine = to_numpy(wrapped[name]) != micros * 1000
-    if (is_fine & (np.abs(micros) >= 2**63 // 1000)).any():
+    beyond = to_numpy(wrapped[name]) - micros * 1000
+    is_fine, is_far = beyond != 0, np.abs(micros) >= 2**63 // 1000
+    # Older Arrow wrote a time before 1970 with a negative time of day. In microseconds that reads
+    # as 2^64 ns too late, and in nanoseconds it is right.
+    is_far &= (beyond != 2**64 % 1000) | (micros < 0) | (micros > 2**64 // 1000)
+    if (is_fine & is_far).any():
         raise DistsketchError(
             f"{piece.file.location}, column '{name}': a time outside the years 1677 to 2262 has "
             "nanoseconds, which no Arrow type holds. Round it to microseconds."

@@ -1,13 +1,13 @@
 """Which columns and rows a job reads, and how to take them from a batch."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsketch.columns import unwrapped
+from distsketch.columns import PERIOD, PERIOD_ADVICE, unwrapped
 from distsketch.dataset.filters import Condition
 from distsketch.errors import DistsketchError, UsageError, did_you_mean
 
@@ -25,6 +25,7 @@ class Selection:
     key: tuple[str, ...]
     weight: str | None = None
     where: tuple[Condition, ...] = ()
+    as_text: frozenset[str] = frozenset()  # Partition columns to keep as text, whatever they spell.
 
     @classmethod
     def of(cls, key: Any, weight: Any = None, where: Any = None) -> "Selection":
@@ -37,6 +38,11 @@ class Selection:
     def columns(self) -> list[str]:
         weight = [] if self.weight is None else [self.weight]
         return list(dict.fromkeys([*self.key, *weight, *(c.column for c in self.where)]))
+
+    def partitioned_by(self, names: Container[str]) -> "Selection":
+        """Mark the filters on partition columns."""
+        where = tuple(replace(c, of_folders=c.column in names) for c in self.where)
+        return replace(self, where=where)
 
     def needs(self, name: str) -> bool:
         """Whether a top-level column is needed, whole or for one of its fields."""
@@ -91,7 +97,12 @@ def column_type(schema: pa.Schema, path: Sequence[str], source: str) -> pa.DataT
     for name in path:
         if len(parent.get_all_field_indices(name)) > 1:
             raise DistsketchError(f"{source} has more than one column named '{name}'.")
-        parent = parent.field(name).type
+        field = parent.field(name)
+        parent = field.type
+        # Arrow knows this extension only where pandas has been imported.
+        marks = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
+        if PERIOD in (marks, getattr(parent, "extension_name", None)):
+            raise DistsketchError(f"{source}, column '{name}': {PERIOD_ADVICE}")
     return parent
 
 

@@ -78,10 +78,10 @@ def merge_files(plus: Sequence[Location], minus: Sequence[Location], runner: Run
 
 
 def warn_of_mixed(measures: dict[str, str]) -> None:
-    """Sketches of other columns do combine, since columns get renamed, but it is often a slip."""
+    """Sketches of other columns or filters do combine, and may be meant to. Often it is a slip."""
     if len(measures) > 1:
         listed = "; ".join(f"{name} has {measure}" for measure, name in list(measures.items())[:3])
-        _log.warning(f"The sketches measure different columns: {listed}.")
+        _log.warning(f"The sketches measure different things: {listed}.")
 
 
 def decoded(flow: Flow, n: int, *, exact: bool, runner: Runner) -> Result:

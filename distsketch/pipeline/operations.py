@@ -1,6 +1,5 @@
 """Top, diff, encode, merge and decode, on an open runner. The API and the commands share them."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,8 +18,6 @@ from distsketch.sketch.parameters import Parameters, whole_number
 from distsketch.sketch.result import Result
 from distsketch.sketch.sketch import Sketch
 from distsketch.storage import Location, StorageOptions
-
-_log = logging.getLogger("distsketch")
 
 # Floats summed in another order differ by far less than this share of the largest cell.
 _FLOAT_TOLERANCE = 1e-9
@@ -51,9 +48,10 @@ class Options:
         sketch.parameters.check_same(Parameters(**sizing))
         origin, given = sketch.origin, self.selection
         weight = origin.weight if given.weight is None else given.weight
-        return replace(
-            self, selection=Selection(given.key or origin.key, weight, given.where), sizing=sizing
-        )
+        key = given.key or origin.key
+        kinds = zip(key, sketch.key_types, strict=False)
+        texts = frozenset(name for name, type_ in kinds if type_.kind == "text")
+        return replace(self, selection=Selection(key, weight, given.where, texts), sizing=sizing)
 
 
 def encoding(source: Any, options: Options, runner: Runner) -> Flow:
@@ -80,13 +78,16 @@ def difference(before: Any, after: Any, options: Options, runner: Runner) -> Flo
     elif sketches:
         (sketch,) = sketches.values()
         options = options.following(sketch)
-        if sketch.origin.where and not options.selection.where:
-            filters = " and ".join(sketch.origin.where)
-            _log.warning(f"The sketch has only rows where {filters}, but the data is read whole.")
     made = {
         name: flows.given(sketches[name]) if name in sketches else encoding(side, options, runner)
         for name, side in sides.items()
     }
+    if not sketches:  # If `month=01` makes one side's folders text, `month=12` is text too.
+        texts = made["before"].added[0].texts | made["after"].added[0].texts
+        texts &= set(options.selection.key)
+        options = replace(options, selection=replace(options.selection, as_text=texts))
+        for name in [name for name in sides if texts - made[name].added[0].texts]:
+            made[name] = encoding(sides[name], options, runner)
     origins = {n: sketches[n].origin if n in sketches else made[n].added[0].origin for n in sides}
     flows.warn_of_mixed({origin.measure: name for name, origin in origins.items() if origin.key})
     return made["after"] - made["before"]
@@ -103,6 +104,9 @@ def decode(contents: Contents, data: Sequence[str], options: Options, runner: Ru
     """Decode a sketch, with the data that it was made from where that is given."""
     flow = flows.given(contents)
     if data:
+        if not options.exact:  # Only --exact checks that a filter leaves the sketch's own rows.
+            filters = Selection((), where=options.selection.where)
+            _check_applies(replace(options, selection=filters), contents)
         options = options.following(contents)
         where = options.selection.where + tuple(map(Condition.parse, contents.origin.where))
         options = replace(options, selection=replace(options.selection, where=where))

@@ -12,7 +12,7 @@ from distsketch.errors import DistsketchError, UsageError, did_you_mean
 from distsketch.pipeline import flows
 from distsketch.pipeline.operations import Options
 from distsketch.pipeline.runners import Runner
-from distsketch.pipeline.sources import identity, origin_of, parquet_source, plan_files
+from distsketch.pipeline.sources import identities, identity, origin_of, parquet_source, plan_files
 from distsketch.sketch import file
 from distsketch.sketch.parameters import Parameters
 from distsketch.storage import Location
@@ -38,7 +38,7 @@ def encode_by(
     """Bring `folder` up to date. A sketch whose data is gone is kept: it may be all there is."""
     parameters, sources = options.parameters, [Location.of(path, options.storage) for path in paths]
     runner.check_fits(parameters)
-    (folder / "any.sketch").check_writable()
+    folder.check_writable(as_folder=True)
     every = list_files(sources)
     groups = _by_partition(pruned(every, options.selection), every, by)
     # Within a partition, a filter on its own column changes nothing, so a filter that moves on
@@ -49,13 +49,14 @@ def encode_by(
     types = [
         f"{name} {t}" for name, t in partition_types(every).items() if name in recorded.columns
     ]
-    identities = {name: identity(files, recorded, *types) for name, files in groups.items()}
+    parts = {name: identities(files, recorded) for name, files in groups.items()}
+    for name, files in groups.items() if types else ():  # A new folder can change those types.
+        parts[name].append(identity(files, recorded, *types))
     present = set(folder.names()) if folder.is_folder() else set()
     outcome = _survey(present, groups, every, by)
-    for name, part in identities.items():
-        current = f"{name}.sketch" in present and _is_current(
-            folder / f"{name}.sketch", parameters, part
-        )
+    for name in groups:
+        sketch = f"{name}.sketch"
+        current = sketch in present and _is_current(folder / sketch, parameters, parts[name])
         (outcome.unchanged if current else outcome.written).append(name)
     if not outcome.written:
         return outcome
@@ -66,7 +67,7 @@ def encode_by(
     for name in outcome.written:
         own = [footers[data.location] for data in groups[name] if data.location in footers]
         source = parquet_source(plan, own, parameters, sources)
-        origin = origin_of(recorded, sources, identities[name])
+        origin = origin_of(recorded, sources, parts[name])
         waiting[name] = flows.encoded(replace(source, origin=origin), parameters)
         leaves = [leaf for flow in waiting.values() for leaf in flow.leaves]
         is_full = len(waiting) * 8 * parameters.matrix.size >= _GROUP_BYTES
@@ -119,12 +120,12 @@ def _survey(
     )
 
 
-def _is_current(location: Location, parameters: Parameters, part: int) -> bool:
+def _is_current(location: Location, parameters: Parameters, parts: list[int]) -> bool:
     try:
         contents = file.read(location)
     except DistsketchError:
         return False  # A damaged sketch is encoded again.
-    return contents.parameters == parameters and contents.origin.parts == {part: 1}
+    return contents.parameters == parameters and contents.origin.parts == dict.fromkeys(parts, 1)
 
 
 def _plan(

@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 from dask.delayed import Delayed
 
+from distsketch.columns import value_type
 from distsketch.dataset import frames
 from distsketch.dataset.footers import Footer, read_footers
 from distsketch.dataset.listing import DataFile, list_files, some
@@ -30,6 +31,7 @@ from distsketch.storage import Location, StorageOptions
 # Footers are read in at most this many tasks, and at least _FOOTERS_PER_TASK in each.
 _FOOTER_TASKS, _FOOTERS_PER_TASK = 256, 8
 _SOURCES_NAMED = 8
+_MOST_PARTS = 10_000  # 80 kB of a sketch file.
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Source:
     selection: Selection
     shards: list[tuple[Callable[..., Iterable[Batch]], list[Delayed]]]
     origin: Origin
+    texts: frozenset[str] = frozenset()  # The columns that are known to be text.
 
     def scan(
         self, name: str, function: Callable[..., Any], after: Sequence[Delayed] = ()
@@ -83,9 +86,9 @@ def open_source(
             pruned(files, selection) or files[:1], files, selection, runner, some(locations)
         )
         return parquet_source(plan, plan.footers, parameters, locations)
-    origin = origin_of(selection, [], secrets.randbits(64))
+    origin = origin_of(selection, [], [secrets.randbits(64)])
     read = partial(frames.read_frame, selection=selection)
-    if hasattr(source, "to_delayed") and hasattr(source, "columns"):
+    if hasattr(source, "to_delayed") and hasattr(source, "iloc") and source.ndim == 2:
         return Source(
             selection, [(read, [part]) for part in _partitions(source, selection)], origin
         )
@@ -96,9 +99,10 @@ def open_source(
             f"Dask DataFrame, not {type(source).__name__}.{advice}"
         )
     table = frames.to_table(source, selection)
-    check_types(frames.column_types(table, selection), selection)
+    types = frames.column_types(table, selection)
+    check_types(types, selection)
     parts = frames.slices(table, _least_rows(parameters))
-    return Source(selection, [(partial(read, part), []) for part in parts], origin)
+    return Source(selection, [(partial(read, part), []) for part in parts], origin, _texts(types))
 
 
 def plan_files(
@@ -115,7 +119,7 @@ def plan_files(
     footers = [
         footer for group in runner.compute(work, "Reading footers", work) for footer in group
     ]
-    plan = make_plan(files, footers, partition_types(every), selection, name)
+    plan = make_plan(files, footers, partition_types(every, selection.as_text), selection, name)
     check_types(plan.types, selection)
     return plan
 
@@ -131,22 +135,33 @@ def parquet_source(
         partial(read_shard, shard, plan.reading)
         for shard in shards(footers, _least_rows(parameters))
     ]
-    origin = origin_of(selection, named, identity([file for file, _ in footers], selection))
-    return Source(selection, [(read, []) for read in reads], origin)
+    origin = origin_of(selection, named, identities([file for file, _ in footers], selection))
+    return Source(selection, [(read, []) for read in reads], origin, _texts(plan.types))
+
+
+def _texts(types: dict[str, dict[pa.DataType, str]]) -> frozenset[str]:
+    texts = {pa.string(), pa.large_string()}
+    return frozenset(name for name, seen in types.items() if texts & set(map(value_type, seen)))
+
+
+def identities(files: Sequence[DataFile], selection: Selection) -> list[int]:
+    """Identify what an encoding reads, file by file, or in one number where they are very many."""
+    groups = [[file] for file in files] if len(files) <= _MOST_PARTS else [files]
+    return [identity(group, selection) for group in groups]
 
 
 def identity(files: Sequence[DataFile], selection: Selection, *more: str) -> int:
-    """Identify an encoding by what it reads: the same rows of the same files, the same number."""
+    """Return the same number for the same rows of the same files."""
     conditions = sorted([c.column, c.function, c.value or ""] for c in selection.where)
     listed = [(file.location.path, file.stamp) for file in files]
     recipe = json.dumps([selection.key, selection.weight, conditions, listed, *more])
     return int.from_bytes(hashlib.sha256(recipe.encode()).digest()[:8], "little")
 
 
-def origin_of(selection: Selection, named: Sequence[Location], part: int) -> Origin:
+def origin_of(selection: Selection, named: Sequence[Location], parts: Sequence[int]) -> Origin:
     where = tuple(condition.text for condition in selection.where)
     sources = tuple(map(str, named[:_SOURCES_NAMED]))
-    return Origin(selection.key, selection.weight, where, sources, {part: 1})
+    return Origin(selection.key, selection.weight, where, sources, dict.fromkeys(parts, 1))
 
 
 def check_types(types: dict[str, dict[pa.DataType, str]], selection: Selection) -> None:
@@ -173,7 +188,7 @@ def check_types(types: dict[str, dict[pa.DataType, str]], selection: Selection) 
 
 def _partitions(frame: Any, selection: Selection) -> list[Delayed]:
     """Return a Dask DataFrame's partitions, with only the columns needed."""
-    names = [*map(str, frame.columns), *filter(None, [frame.index.name])]
+    names = [*map(str, frame.columns), *filter(None, frame._meta.index.names)]
     selection.check_columns(
         [*names, *(c for c in selection.columns if c.partition(".")[0] in names)], frames.SOURCE
     )

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 import distsketch
 from distsketch.dataset.selection import Batch, Selection
 from distsketch.errors import DistsketchError, UsageError
-from distsketch.recovery.decoding import Decoding
 from distsketch.sketch import answer, file
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.contents import Contents
@@ -60,7 +59,7 @@ def add(*terms: _T) -> _T:
 
 
 def decode(n: int, exact: bool, recountable: bool, contents: Contents) -> Result:
-    decoding = Decoding(contents.parameters.matrix, contents.cells.values)
+    decoding = contents.decoding()
     if exact and not recountable and not decoding.exact:
         raise UsageError(
             "--exact needs the rows behind each sketch. Give datasets to diff, or --data to decode."
@@ -74,7 +73,7 @@ def to_sketch(contents: Contents) -> Sketch:
 
 @dataclass(frozen=True)
 class Merged:
-    """A sum of sketch files that remembers which file each encoding came from."""
+    """A sum of sketch files that remembers which file each input came from."""
 
     contents: Contents
     first: str

@@ -61,7 +61,7 @@ def frozen(array: Array) -> Array:
 class _CompileNote(event.Listener):  # type: ignore[misc]
     """Explains the pause the first time that a kernel of ours is missing from the cache."""
 
-    text = "Compiling kernels for this machine. This takes some seconds, and happens once."
+    text = "Compiling kernels for this machine. Each takes a few seconds, on its first use only."
     told = False
 
     def on_start(self, event: Any) -> None:

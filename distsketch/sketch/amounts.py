@@ -61,8 +61,11 @@ class Amounts:
         values = to_numpy(array)
         if kind == "float":
             if not np.isfinite(values).all():
-                bad = "NaN" if np.isnan(values).any() else "infinite"
-                raise DistsketchError(f"A weight is {bad}. Filter those rows out, or make it null.")
+                bad = "NaN" if np.isnan(values).any() else str(values[~np.isfinite(values)][0])
+                raise DistsketchError(
+                    f"A weight is {'infinite' if 'inf' in bad else bad}. "
+                    f"Leave those rows out, with --where 'COLUMN!={bad}'."
+                )
             return cls(values.astype(np.float64, copy=False), kind)
         if values.dtype == np.uint64 and values.max() > INT_LIMIT:
             raise overflow(kind)

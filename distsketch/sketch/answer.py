@@ -58,6 +58,7 @@ def estimates(
         _units=replace(contents.cells, values=contents.cells.values[:0].copy()),
         _found=len(decoding.indices),
         _explained=decoding.exact,
+        _rounding=decoding.rounding,
     )
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from distsketch.sketch.amounts import Amounts
+from distsketch.recovery.decoding import Decoding
+from distsketch.sketch.amounts import FLOAT_LIMIT, Amounts
 from distsketch.sketch.book import Book, capacity
 from distsketch.sketch.keytypes import KeyTypes, unite
 from distsketch.sketch.parameters import Parameters
@@ -21,12 +22,13 @@ class Origin:
     weight: str | None = None
     where: tuple[str, ...] = ()  # The filters that all its rows passed.
     sources: tuple[str, ...] = ()  # The first few, without credentials.
-    # How many times each encoding, by its 64-bit identity, was added, less the times subtracted.
+    # How many times each input, by its 64-bit identity, was added, less the times subtracted.
     parts: dict[int, int] = field(default_factory=dict)
 
     @property
     def measure(self) -> str:
-        return f"{self.weight or 'rows'} by {', '.join(self.key)}"
+        where = f" where {' and '.join(sorted(self.where))}" if self.where else ""
+        return f"{self.weight or 'rows'} by {', '.join(self.key)}{where}"
 
     def __add__(self, other: "Origin") -> "Origin":
         parts = dict(self.parts)
@@ -52,6 +54,7 @@ class Contents:
     book: Book = field(default_factory=Book)
     rows: int = 0
     origin: Origin = field(default_factory=Origin)
+    mass: float = 0.0  # Σ|weight| of the rows, which bounds the rounding of float cells.
 
     @classmethod
     def empty(cls, parameters: Parameters) -> "Contents":
@@ -67,7 +70,11 @@ class Contents:
             self.book.united(other.book, capacity(self.parameters)),
             self.rows + other.rows,
             self.origin + other.origin,
+            min(self.mass + other.mass, FLOAT_LIMIT),
         )
+
+    def decoding(self) -> Decoding:
+        return Decoding(self.parameters.matrix, self.cells.values, self.mass, self.rows)
 
     def __neg__(self) -> "Contents":
         return replace(self, cells=-self.cells, origin=-self.origin)

@@ -6,7 +6,7 @@ import numpy as np
 
 from distsketch.errors import DistsketchError
 from distsketch.recovery.jit import Array, frozen, kernel, u64
-from distsketch.sketch.amounts import Amounts
+from distsketch.sketch.amounts import FLOAT_LIMIT, Amounts
 from distsketch.sketch.book import capacity
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.keys import Keys
@@ -19,7 +19,7 @@ class Encoder:
 
     def __init__(self, start: Contents) -> None:
         self._start, self._matrix = start, start.parameters.matrix
-        self._key_types, self._rows = start.key_types, start.rows
+        self._key_types, self._rows, self._mass = start.key_types, start.rows, start.mass
         self._tally = Tally(start.book, capacity(start.parameters))
         self._adopt(replace(start.cells, values=start.cells.values.copy()))
 
@@ -41,12 +41,13 @@ class Encoder:
         self._add_to_cells(keys.indices, weights, mass)
         self._tally.add(keys, weights.values, 10.0**-weights.scale, mass)
         self._key_types, self._rows = key_types, self._rows + rows
+        self._mass = min(self._mass + mass / 10.0**weights.scale, FLOAT_LIMIT)
 
     def finish(self) -> Contents:
         """Return the result. It takes over the cells, so the encoder must not be used again."""
         self._flush()
-        book, types = self._tally.book(), self._key_types
-        return replace(self._start, cells=self._cells, key_types=types, book=book, rows=self._rows)
+        filled = replace(self._start, cells=self._cells, book=self._tally.book())
+        return replace(filled, key_types=self._key_types, rows=self._rows, mass=self._mass)
 
     def _add_to_cells(self, indices: Array, weights: Amounts, mass: float) -> None:
         same_units = (weights.kind, weights.scale) == (self._cells.kind, self._cells.scale)
@@ -103,6 +104,14 @@ def _mass(weights: Array) -> float:
 @kernel
 def _sum_by_code(codes: Array, weights: Array, size: int) -> Array:
     sums = np.zeros(size, weights.dtype)
+    if weights.dtype.type(0.5) == 0:
+        for i in range(len(codes)):
+            sums[u64(codes[i])] += weights[i]
+        return sums
+    excess = np.zeros(size, weights.dtype)  # Kahan's sum: a long run of equal floats would drift.
     for i in range(len(codes)):
-        sums[u64(codes[i])] += weights[i]
+        code = u64(codes[i])
+        term = weights[i] - excess[code]
+        total = sums[code] + term
+        sums[code], excess[code] = total, (total - sums[code]) - term
     return sums

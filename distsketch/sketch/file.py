@@ -40,7 +40,7 @@ def to_bytes(contents: Contents) -> bytes:
     header = {
         "parameters": asdict(contents.parameters),
         "key_types": [asdict(type_) for type_ in contents.key_types],
-        "weights": {"kind": cells.kind, "scale": cells.scale},
+        "weights": {"kind": cells.kind, "scale": cells.scale, "mass": contents.mass},
         "rows": contents.rows,
         "names": {"complete": book.complete, "negatives": book.negatives},
         "origin": {name: getattr(origin, name) for name in ("key", "weight", "where", "sources")},
@@ -63,10 +63,8 @@ def to_bytes(contents: Contents) -> bytes:
     }
     metadata = {"header": json.dumps(header), "distsketch": seal}
     batch = pa.RecordBatch.from_arrays(list(row.values()), list(row), metadata=metadata)
-    sink, options = (
-        pa.BufferOutputStream(),
-        pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False),
-    )
+    sink = pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
     with pa.ipc.new_file(sink, batch.schema, options=options) as writer:
         writer.write_batch(batch)
     return sealed(sink.getvalue().to_pybytes())
@@ -152,7 +150,9 @@ def _contents(parameters: Parameters, header: Any, sections: dict[str, pa.Array]
     cells = _cells(sections["cells"], header["weights"]["kind"], header["weights"]["scale"])
     book = _book(header["names"], sections, len(key_types))
     origin = _origin(header["origin"], sections)
-    return Contents(parameters, cells, key_types, book, header["rows"], origin)
+    mass = header["weights"]["mass"]
+    _require(type(mass) is float and 0 <= mass <= amounts.FLOAT_LIMIT, "weights")
+    return Contents(parameters, cells, key_types, book, header["rows"], origin, mass)
 
 
 def _cells(values: pa.Array, kind: Any, scale: Any) -> Amounts:

@@ -65,6 +65,7 @@ class Result:
     _units: Amounts
     _found: int  # How many keys the decoder found, listed or not.
     _explained: bool  # Whether those are all the keys there are.
+    _rounding: float  # Totals up to this are taken for the rounding of floats.
     _asked: int | None = None  # How many of the largest were asked for; None for named keys.
 
     def __len__(self) -> int:
@@ -81,12 +82,9 @@ class Result:
         listed, bar = len(self), display.rounded(self.threshold)
         if self._asked is None:
             return "Exact." if self.exact else "An interval holds the total 95 times in 100."
-        if self._explained and not listed:
-            return "Exact: every total is zero." if self.rows else "Exact: there are no rows."
-        if self._explained and listed == self._found:
-            return f"Exact and complete: {count(listed, 'key')} in all."
         if self._explained:
-            return f"Exact: the {listed:,} largest of {count(self._found, 'key')}."
+            rounding = f" Totals under {bar} count as float rounding." * (self._rounding > 0)
+            return self._exact_summary() + rounding
         start = "Exact totals. " if self.exact and listed else ""
         if not self._has_gaps:
             return f"{start}Complete: a key above {bar} is found 99 times in 100."
@@ -97,6 +95,13 @@ class Result:
         else:
             gap = "The list runs below the threshold: keys"
         return f"{start}{gap} under {bar} may be missing. {self._advice()}"
+
+    def _exact_summary(self) -> str:
+        if not len(self):
+            return "Exact: every total is zero." if self.rows else "Exact: there are no rows."
+        if len(self) == self._found:
+            return f"Exact and complete: {count(len(self), 'key')} in all."
+        return f"Exact: the {len(self):,} largest of {count(self._found, 'key')}."
 
     def _advice(self) -> str:
         """Suggest a size that brings the threshold, which falls as its root, down to the keys."""
@@ -148,7 +153,11 @@ class Result:
             import pandas  # noqa: F401
         except ImportError:
             raise DistsketchError("to_pandas needs pandas: pip install pandas") from None
-        return self.to_arrow().to_pandas(integer_object_nulls=True)
+        far = any(isinstance(key, np.datetime64) for key in self._scalars())
+        return self.to_arrow().to_pandas(integer_object_nulls=True, date_as_object=not far)
+
+    def _scalars(self) -> list[Any]:
+        return [part for key in self.keys for part in (key if type(key) is tuple else [key])]
 
     def __repr__(self) -> str:
         return display.text_table(self._shown()) + "\n" + self.summary

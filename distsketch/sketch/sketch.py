@@ -151,7 +151,7 @@ class Sketch:
             cells = Amounts(values, kind, contents.cells.scale + given.scale)
         cells.check_against(values.astype(float))
         origin = replace(contents.origin, parts={secrets.randbits(64): 1})
-        return self._of(replace(contents, cells=cells, origin=origin))
+        return self._of(replace(contents, cells=cells, origin=origin, mass=0.0))
 
     def __add__(self, other: "Sketch") -> "Sketch":
         if not isinstance(other, Sketch):
@@ -214,10 +214,7 @@ class Sketch:
     def _decoding(self) -> tuple[Contents, Decoding]:
         contents, decoded = self._contents, self._decoded
         if not decoded or decoded[0] is not contents:
-            decoded = self._decoded = (
-                contents,
-                Decoding(self._parameters.matrix, contents.cells.values),
-            )
+            decoded = self._decoded = contents, contents.decoding()
         return decoded
 
 
@@ -242,13 +239,10 @@ def facts(contents: Contents) -> dict[str, str]:
 
 
 def _source_facts(origin: Origin) -> dict[str, str]:
-    added = sum(times for times in origin.parts.values() if times > 0)
-    subtracted = added - sum(origin.parts.values())
+    subtracted = any(times < 0 for times in origin.parts.values())
     known = {
         "from": ", ".join(origin.sources),
-        "made of": f"{added:,} added, {subtracted:,} subtracted"
-        if added + 2 * subtracted > 1
-        else "",
+        "holds": "a difference" * subtracted,
         "key": ", ".join(origin.key),
         "weight": origin.weight or ("1 a row" if origin.key else ""),
         "where": " and ".join(origin.where),

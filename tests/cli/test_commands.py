@@ -72,6 +72,7 @@ def test_decode_exact_reads_the_data_as_the_sketch_did(cli):
         (2**64 - 1, str(2**64 - 1)),
         ("a,b", "a,b"),
         ("", ""),
+        (" a ", '" a "'),
         (None, "null"),
         (0.1, "0.1"),
         (True, "true"),

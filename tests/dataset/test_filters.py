@@ -59,6 +59,7 @@ def test_values_are_read_in_the_columns_type(tmp_path, where, rows):
         ("n", "Cannot read the filter"),
         ("n=>1", "Cannot read the filter"),
         ("n>1 and n<5", "two conditions"),
+        ("s!='a' AND 'b'", "two conditions"),
         ("n=ten", "'ten' is not a value"),
         ("n=null", "n is null"),
         ("m=1", "no column 'm'"),
@@ -74,3 +75,40 @@ def test_partitions_that_fail_the_filter_are_not_read(tmp_path):
     write(tmp_path / "p=9" / "a.parquet", k=["y"]).write_bytes(b"damaged")
     assert totals(tmp_path, where="p>9") == {"x": 1}
     assert totals(tmp_path, where="p>10") == {}
+
+
+@pytest.mark.parametrize(
+    ("folders", "where", "kept"),
+    [
+        (["00", "02", "09", "10"], "p<3", [0, 1]),
+        (["01", "1", "10"], "p=1", [0, 1]),
+        (["01", "1", "10"], "p='1'", [1]),
+        (["2.5", "10.0", "100.0"], "p>9", [1, 2]),
+        (["5", "10", "unknown"], ["p>=10", "p!=unknown"], [1]),
+        (["5", "10", "unknown"], ["p>10", "p!=unknown"], []),
+        (["5", "unknown", "__HIVE_DEFAULT_PARTITION__"], "p!=5", [1]),
+        (["2024-01-01 00%3A00%3A00", "2024-01-01 13%3A00%3A00"], "p>2024-01-01", [1]),
+        (["2024-01-01 00%3A00%3A00", "2024-01-01 13%3A00%3A00"], "p>=2024-01-01T06:00", [1]),
+        (["true", "false"], "p=True", [0]),
+        (["2023-12", "2024-01"], "p>=2024-01", [1]),
+    ],
+)
+def test_folder_names_compare_as_what_they_spell(tmp_path, folders, where, kept):
+    for i, folder in enumerate(folders):
+        write(tmp_path / f"p={folder}" / "a.parquet", k=[i])
+    assert sorted(totals(tmp_path, where=where)) == kept
+
+
+def test_a_folder_that_has_no_place_in_the_order_is_an_error(tmp_path):
+    for folder in ("5", "unknown"):
+        write(tmp_path / f"p={folder}" / "a.parquet", k=[0])
+    with pytest.raises(DistsketchError, match="folder p=unknown"):
+        totals(tmp_path, where="p>=10")
+
+
+def test_nan_weights_can_be_filtered_out_as_the_error_says():
+    table = pa.table({"k": [1, 2, 3], "w": [1.5, float("nan"), None]})
+    with pytest.raises(DistsketchError, match="COLUMN!=NaN"):
+        totals(table, weight="w")
+    assert totals(table, weight="w", where="w!=NaN") == {1: 1.5}
+    assert totals(table, where="w=nan") == {2: 1}

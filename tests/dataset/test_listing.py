@@ -70,3 +70,8 @@ def test_csv_is_pointed_to_a_dask_dataframe(tmp_path):
 def test_a_copy_under_another_name_is_more_data(tmp_path):
     shutil.copy(write(tmp_path / "a.parquet", k=["x"]), tmp_path / "b.parquet")
     assert totals(tmp_path) == {"x": 2}
+
+
+def test_a_link_to_a_partition_does_not_hide_its_value(tmp_path):
+    (tmp_path / "current").symlink_to(write(tmp_path / "k=2" / "a.parquet", v=[0]).parent)
+    assert totals(tmp_path) == {2: 1}

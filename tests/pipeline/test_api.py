@@ -137,3 +137,28 @@ def test_a_key_that_only_a_sketch_saw_stays_a_fingerprint():
 def test_a_wrong_call_is_a_distsketch_error(source, options, cause):
     with pytest.raises(DistsketchError, match=cause):
         distsketch.top(source, key="name", **options)
+
+
+@pytest.mark.parametrize("keys", [1, 50, 20_000])
+@pytest.mark.parametrize("prices", ["random", "equal"])
+@pytest.mark.parametrize("as_text", [False, True])
+def test_float_rounding_is_not_reported_as_a_change(tmp_path, keys, prices, as_text):
+    rng, rows = np.random.default_rng(0), 200_000
+    k = rng.integers(0, keys, rows).astype(str if as_text else int)
+    w = rng.uniform(0, 100, rows).round(2) if prices == "random" else np.full(rows, 0.1)
+    before, order = write(tmp_path / "a.parquet", k=k, w=w), rng.permutation(rows)
+    same = distsketch.diff(before, pa.table({"k": k[order], "w": w[order]}), "k", "w")
+    assert (same.keys, same.exact) == ([], True)
+    assert "float rounding" in same.summary
+    w[0] += 0.01
+    changed = distsketch.diff(before, pa.table({"k": k[order], "w": w[order]}), "k", "w")
+    assert changed.keys == [k[0]]
+    assert changed.low[0] <= 0.01 <= changed.high[0]
+
+
+def test_a_partition_key_is_text_on_both_sides_of_a_diff_if_it_is_on_one(tmp_path):
+    for folder in ("old/k=12", "new/k=01", "new/k=12"):
+        write(tmp_path / folder / "a.parquet", v=[0])
+    old, new = tmp_path / "old", tmp_path / "new"
+    for after in (new, distsketch.encode(new, key="k"), pa.table({"k": ["01", "12"]})):
+        assert as_dict(distsketch.diff(old, after, key="k")) == {"01": 1}

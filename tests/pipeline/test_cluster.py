@@ -15,7 +15,7 @@ from distributed import Client, Security
 import distsketch
 from distsketch import DistsketchError
 from distsketch.pipeline.cluster import local_cluster
-from tests.helpers import BABYNAMES, COMMAND, NAMES, ROOT, as_dict, totals, wait_until, write
+from tests.helpers import BABYNAMES, COMMAND, NAMES, ROOT, as_dict, notes, totals, wait_until, write
 
 TOP_NAMES = ROOT / "jobs" / "top-names.toml"
 
@@ -143,4 +143,5 @@ def test_a_cluster_that_we_start_listens_on_loopback_only_and_gives_the_same_bit
 
 def test_workers_as_a_whole_command_prints_only_the_result(cli):
     done = subprocess.run([*COMMAND, "submit", TOP_NAMES, "--workers", "2"], capture_output=True)
-    assert (done.stdout.decode(), done.stderr) == (cli("submit", TOP_NAMES).out, b"")
+    assert done.stdout.decode() == cli("submit", TOP_NAMES).out
+    assert notes(done.stderr.decode()) == ""

@@ -40,3 +40,20 @@ def test_sketches_of_different_columns_merge_with_a_note(cli, tmp_path):
     cli("encode", "a.parquet", "--key", "k", "-o", "a.sketch")
     cli("encode", "a.parquet", "--key", "k", "--weight", "w", "-o", "b.sketch")
     assert "a.sketch has rows by k; b.sketch has w by k" in cli("decode", "*.sketch").err
+
+
+def test_sketches_of_different_filters_combine_with_a_note(cli, tmp_path):
+    write(tmp_path / "a.parquet", k=["x"], w=[5])
+    cli("encode", "a.parquet", "--key", "k", "--where", "w>1", "-o", "a.sketch")
+    assert "before has rows by k where w>1" in cli("diff", "a.sketch", "a.parquet").err
+    narrowed = ["decode", "a.sketch", "--data", "a.parquet", "--where", "w>9"]
+    assert "cannot change" in cli(*narrowed, status=2).err
+
+
+def test_a_whole_dataset_and_one_of_its_partitions_are_caught(cli, tmp_path):
+    for day in (1, 2):
+        write(tmp_path / "d" / f"day={day}" / "a.parquet", k=["x"])
+    cli("encode", "d", "--key", "k", "-o", "all.sketch")
+    cli("encode", "d", "--key", "k", "--by", "day", "-o", "s")
+    assert "count twice" in cli("decode", "all.sketch", "s/day=1.sketch", status=1).err
+    assert cli("decode", "all.sketch", "--minus", "s/day=1.sketch", *JSON).totals == {"x": 1}

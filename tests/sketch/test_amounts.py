@@ -64,3 +64,7 @@ def test_a_weight_too_large_for_a_cell_is_an_error(weights):
 def test_overflow_within_a_dictionary_column_is_an_error():
     with pytest.raises(DistsketchError, match="overflow"):
         sketch_of(pa.array(["a"] * 4).dictionary_encode(), [2**62] * 4)
+
+
+def test_a_tiny_float_beside_a_huge_one_is_not_taken_for_rounding():
+    assert as_dict(sketch_of(["a", "b"], [1e20, 1.0]).decode()) == {"a": 1e20, "b": 1.0}

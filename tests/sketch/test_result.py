@@ -53,3 +53,8 @@ def test_a_notebook_shows_keys_as_text():
     assert "\\x1b[2J" in text
     assert "163,840" in sketch._repr_html_()
     assert repr(sketch).startswith("<Sketch of 2 rows, k=100")
+
+
+def test_a_date_beyond_pythons_range_reaches_pandas():
+    frame = sketch_of(pa.array([-800_000], pa.date32())).decode().to_pandas()
+    assert frame["key"].to_numpy()[0] == np.datetime64(-800_000, "D")
