@@ -110,7 +110,8 @@ class ClusterRunner:
 
     @property
     def threads(self) -> int:
-        return max(1, sum(self.client.nthreads().values()))
+        with self._explained():
+            return max(1, sum(self.client.nthreads().values()))
 
     def check_fits(self, parameters: Parameters) -> None:
         with self._explained():

@@ -28,8 +28,8 @@ from distsketch.sketch.keytypes import KeyType
 from distsketch.sketch.parameters import Parameters
 from distsketch.storage import Location, StorageOptions
 
-# Footers are read in at most this many tasks, and at least _FOOTERS_PER_TASK in each.
-_FOOTER_TASKS, _FOOTERS_PER_TASK = 256, 8
+# Footers are read in up to this many tasks, or four a thread, with _FOOTERS_PER_TASK or more each.
+_FOOTER_TASKS, _FOOTERS_PER_TASK = 32, 8
 _SOURCES_NAMED = 8
 _MOST_PARTS = 10_000  # 80 kB of a sketch file.
 
@@ -113,7 +113,8 @@ def plan_files(
     name: str,
 ) -> Plan:
     """Read the footers of some of a dataset's files, in parallel, and check their columns."""
-    stage, size = Stage("read-footers"), max(_FOOTERS_PER_TASK, -(-len(files) // _FOOTER_TASKS))
+    stage, most = Stage("read-footers"), max(_FOOTER_TASKS, 4 * runner.threads)
+    size = max(_FOOTERS_PER_TASK, -(-len(files) // most))
     groups = [files[start : start + size] for start in range(0, len(files), size)]
     work = [stage.task(read_footers, group, selection.columns) for group in groups]
     footers = [

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from dask.sizeof import sizeof
+
 import distsketch
 from distsketch.dataset.selection import Batch, Selection
 from distsketch.errors import DistsketchError, UsageError
@@ -101,6 +103,16 @@ class Merged:
     def __neg__(self) -> "Merged":
         owners = {(part, not added): name for (part, added), name in self.owners.items()}
         return Merged(-self.contents, self.first, owners, self.columns)
+
+
+def _size(value: Contents | Merged) -> int:
+    """Tell Dask what a partial sketch weighs, so that it moves few and counts their memory."""
+    contents = value.contents if isinstance(value, Merged) else value
+    book = contents.book
+    return sum(a.nbytes for a in (contents.cells.values, book.indices, book.masses, *book.names))
+
+
+sizeof.register((Contents, Merged), _size)
 
 
 def load_sketches(locations: list[Location]) -> Merged:
