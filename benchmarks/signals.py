@@ -10,6 +10,7 @@ import pyarrow.dataset as ds
 from numpy.typing import NDArray
 
 BABYNAMES = Path(__file__).parent.parent / "data" / "babynames"
+RETAIL = Path(__file__).parents[2] / "shared" / "data" / "online-retail" / "data"
 
 Values = Callable[[np.random.Generator, int, float, int], NDArray]
 Signal = Callable[[np.random.Generator, int, float, int], tuple[NDArray, NDArray]]
@@ -127,3 +128,5 @@ SIGNALS: dict[str, Signal] = {
     "baby names": real(BABYNAMES, "name", "births"),
     "names' change": real(BABYNAMES, "name", "births", "decade=1990", "decade=2010"),
 }
+if RETAIL.is_dir():  # Public data that is not part of the project.
+    SIGNALS["online retail"] = real(RETAIL, "StockCode", "Quantity")

@@ -6,6 +6,7 @@ import numpy as np
 
 from distsketch.errors import DistsketchError
 from distsketch.recovery.jit import Array, frozen, kernel, u64
+from distsketch.recovery.repeats import RepeatSummer
 from distsketch.sketch.amounts import FLOAT_LIMIT, Amounts
 from distsketch.sketch.book import capacity
 from distsketch.sketch.contents import Contents
@@ -70,7 +71,8 @@ class Encoder:
         return total
 
     def _adopt(self, cells: Amounts) -> None:
-        self._cells, self._add = cells, self._matrix.adder(cells.values)
+        add = self._matrix.adder(cells.values)
+        self._cells, self._add = cells, add if cells.kind == "float" else RepeatSummer(add)
         self._bound = float(cells.largest())  # No cell is larger, even with the queued keys.
 
     def _flush(self) -> None:
