@@ -67,20 +67,18 @@ def _row(score: Score) -> list[str]:
 _HEADINGS = ["Guarantee", "Worst ratio", "Recall", "Covered", "Near", "Width", "Found", "Absent"]
 
 
-def defaults(bench: Bench) -> Iterator[str]:
-    worst = {}
-    for scheme in SCHEMES:
-        scores = {signal: bench.score(Setting(signal, scheme)) for signal in SIGNALS}
-        rows = [[signal, *_row(score)] for signal, score in scores.items()]
-        yield table(f"`{scheme}`, {bench.seeds} seeds a row", ["Signal", *_HEADINGS], rows)
-        every = Score.joined(scores.values())
-        low, high = np.quantile(every.residuals, [0.01, 0.99])
-        yield (
-            f"Wrongly marked exact: {sum(every.falsely_exact)} of {len(every.falsely_exact):,}. "
-            f"In 98% of trials, `residual` was {low:.2f} to {high:.2f} times the true norm.\n"
-        )
-        worst[scheme] = [np.quantile(scores[f"spikes {h}"].ratios, 0.95) for h in SPIKE_HEIGHTS]
-    plots.spikes(SPIKE_HEIGHTS, worst, bench.images / "spikes.svg")
+def defaults(scheme: str, bench: Bench) -> Iterator[str]:
+    scores = {signal: bench.score(Setting(signal, scheme)) for signal in SIGNALS}
+    rows = [[signal, *_row(score)] for signal, score in scores.items()]
+    yield table(f"`{scheme}`, {bench.seeds} seeds a row", ["Signal", *_HEADINGS], rows)
+    every = Score.joined(scores.values())
+    low, high = np.quantile(every.residuals, [0.01, 0.99])
+    yield (
+        f"Wrongly marked exact: {sum(every.falsely_exact)} of {len(every.falsely_exact):,}. "
+        f"In 98% of trials, `residual` was {low:.2f} to {high:.2f} times the true norm.\n"
+    )
+    worst = [max(scores[f"spikes {height}"].ratios) for height in SPIKE_HEIGHTS]
+    plots.spikes(SPIKE_HEIGHTS, worst, scheme, bench.images / f"spikes-{scheme}.svg")
 
 
 def corners(bench: Bench) -> Iterator[str]:
@@ -152,7 +150,7 @@ def costs(bench: Bench) -> Iterator[str]:
 
 PARTS: dict[str, Callable[[Bench], Iterator[str]]] = {
     "costs": costs,
-    "defaults": defaults,
+    **{scheme: partial(defaults, scheme) for scheme in SCHEMES},
     "corners": corners,
     "noise": noise,
     "count-sketch": count_sketch,

@@ -21,14 +21,13 @@ def _save(figure: Figure, path: Path) -> None:
         figure.savefig(path, metadata={"Date": None, "Creator": None})
 
 
-def spikes(heights: Sequence[float], ratios: dict[str, list[float]], path: Path) -> None:
-    figure = Figure((6.5, 3.4), layout="constrained")
+def spikes(heights: Sequence[float], ratios: Sequence[float], scheme: str, path: Path) -> None:
+    figure = Figure((5, 3), layout="constrained")
     axes = figure.subplots()
-    for scheme, values in ratios.items():
-        axes.plot(heights, values, "o-", label=scheme)
+    axes.plot(heights, ratios, "o-", label=scheme)
     axes.axhline(1 + defaults.EPSILON, color="grey", linestyle="--", label="1 + ε")
-    axes.set(xlabel="energy of the spikes, in units of what the guarantee allows to be missed")
-    axes.set(ylabel="error ratio, 95th percentile", title="k equal spikes over Gaussian noise")
+    axes.set(xlabel="energy of the spikes ÷ what may be missed")
+    axes.set(ylabel="worst error ratio", title="k equal spikes over Gaussian noise")
     _save(figure, path)
 
 

@@ -13,6 +13,8 @@ from distsketch.recovery.scheme import Adder
 _ROUNDS_FOR_ALL, _TALL = 10, 1.2
 # Beam widths, tried in turn. Most keys need the first; the last sets the decoding time of noise.
 _WIDTHS = np.array([2, 32, 512])
+# Few of the top k come later than this in a bucket, so later rounds in noise skip the widest.
+_WIDE_ROUNDS = 4
 # Keys of equal size can cancel in their first sections, which leaves the search blind there.
 # A bucket that is mostly empty, yet not explained, holds such keys and is worth a long search.
 _RESCUE_WIDTHS = np.array([1 << 13, 1 << 18])
@@ -51,12 +53,13 @@ class FastScheme:
     def identify(self, residual: Array, round_: int, changed: Array) -> Array:
         buckets = self._buckets(residual.astype(float, copy=False))
         wanted = self._buckets(changed).any(axis=1)
+        sparse = np.count_nonzero(buckets, axis=1) < self._bucket_size / 2
         if round_ >= _ROUNDS_FOR_ALL:
             heights = fast_search.heights(buckets)
-            sparse = np.count_nonzero(buckets, axis=1) < self._bucket_size / 2
             wanted &= sparse | (heights > _TALL * np.median(heights))
         homes, buckets = np.flatnonzero(wanted), buckets[wanted]
-        indices, found = self._search(buckets, homes, _WIDTHS)
+        is_wide = round_ < _WIDE_ROUNDS or sparse[homes].any()
+        indices, found = self._search(buckets, homes, _WIDTHS if is_wide else _WIDTHS[:-1])
         failed = np.flatnonzero(~found)
         stuck = failed[_hides_few_keys(buckets[failed])]
         stuck = stuck[: 1 + self.layout.buckets // _BUCKETS_PER_RESCUE]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distsketch.errors import DistsketchError, count
+from distsketch.errors import DistsketchError
 from distsketch.recovery.jit import Array
 from distsketch.sketch import display
 from distsketch.sketch.amounts import Amounts
@@ -15,12 +15,10 @@ from distsketch.sketch.contents import Origin
 from distsketch.sketch.keys import Name
 from distsketch.sketch.keytypes import KeyTypes
 from distsketch.sketch.parameters import Parameters
+from distsketch.sketch.summary import summarise
 from distsketch.sketch.values import arrow_values, decimal_array, json_value, python_value
 
 _NUMBER_COLUMNS = ("estimate", "low", "high")
-# How many times larger a sketch the advice can name.
-_GROWTHS = (2, 5, 10, 20, 50, 100, 200, 500, 1000)
-_MOST_GROWTH = _GROWTHS[-1]
 
 
 @dataclass(frozen=True)
@@ -79,43 +77,7 @@ class Result:
     @property
     def summary(self) -> str:
         """One line on how complete the answer is, and on what would help if it is not."""
-        listed, bar = len(self), display.rounded(self.threshold)
-        if self._asked is None:
-            return "Exact." if self.exact else "An interval holds the total 95 times in 100."
-        if self._explained:
-            rounding = f" Totals under {bar} count as float rounding." * (self._rounding > 0)
-            return self._exact_summary() + rounding
-        start = "Exact totals. " if self.exact and listed else ""
-        if not self._has_gaps:
-            return f"{start}Complete: a key above {bar} is found 99 times in 100."
-        if not listed or abs(self.estimates[0]) <= self.threshold / 2:
-            gap = "Nothing stands out: keys"
-        elif listed < self._asked:
-            gap = f"Found {listed:,} of {self._asked:,}: keys"
-        else:
-            gap = "The list runs below the threshold: keys"
-        return f"{start}{gap} under {bar} may be missing. {self._advice()}"
-
-    def _exact_summary(self) -> str:
-        if not len(self):
-            return "Exact: every total is zero." if self.rows else "Exact: there are no rows."
-        if len(self) == self._found:
-            return f"Exact and complete: {count(len(self), 'key')} in all."
-        return f"Exact: the {len(self):,} largest of {count(self._found, 'key')}."
-
-    def _advice(self) -> str:
-        """Suggest a size that brings the threshold, which falls as its root, down to the keys."""
-        if len(self) == self._asked:
-            aim = abs(float(self.estimates[-1]))
-        elif self._origin.key and not self._origin.weight:  # Some count is at least Σx² / Σ|x|.
-            aim = max(self.residual**2 / self.rows, 1)
-        else:
-            aim = self.threshold / 3
-        needed = min(self.threshold / aim, _MOST_GROWTH) ** 2 if aim else 1
-        growth = next((g for g in _GROWTHS if g >= needed), _MOST_GROWTH)
-        k, epsilon = growth * self._parameters.k, min(self._parameters.epsilon, 0.04) / growth
-        flat = ", or an exact engine: the data is very flat" * (needed > growth)
-        return f"Try -k {k} or --epsilon {epsilon:.2g}{flat}."
+        return summarise(self)
 
     @property
     def _has_gaps(self) -> bool:
