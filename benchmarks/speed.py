@@ -42,7 +42,7 @@ _STAGES = {
     "indexing keys": "keys_of",
     "adding to cells": "_add_to_cells",
     "keeping names": "tally.py:add",
-    "merging": "contents.py:__add__",
+    "merging": "tasks.py:add",
     "decoding": "tasks.py:decode",
 }
 
