@@ -22,14 +22,9 @@ from benchmarks.signals import BABYNAMES
 
 OURS, EXACT = "distsketch", ["Polars", "DuckDB"]
 _PEERS = ["pyarrow, reading only", "approx_top_k", "DataSketches", "Dask group-by"]
-_VARIANTS = [
-    "distsketch, one thread",
-    "distsketch, cluster",
-    "encode, k = 100",
-    "encode, k = 1,000",
-]
+_VARIANTS = ["distsketch, --exact", "encode, k = 100", "encode, k = 1,000"]
 CASES = {
-    "int": (["int"], [OURS, *EXACT, *_PEERS, "distsketch, --exact", *_VARIANTS]),
+    "int": (["int"], [OURS, *EXACT, *_PEERS, *_VARIANTS]),
     "text": (["text"], [OURS, *EXACT, *_PEERS]),
     "few": (["few"], [OURS, *EXACT]),
     "unique": (["unique"], [OURS, *EXACT]),
@@ -88,8 +83,8 @@ def race(case: str, plan: Plan, only: list[str] | None = None) -> str:
     seconds, peak = middle(runs[OURS]), middle(runs[OURS], "peak")
     rows = []
     for name, own in runs.items():
-        times, is_whole = [run["seconds"] for run in own], name not in (_VARIANTS[1], _PEERS[2])
-        memory = middle(own, "peak")  # Of one process, so not shown for those that start more.
+        times, is_whole = [run["seconds"] for run in own], name != "DataSketches"
+        memory = middle(own, "peak")  # Of one process, so not shown for one that starts more.
         rows.append(
             [
                 name,
@@ -104,6 +99,21 @@ def race(case: str, plan: Plan, only: list[str] | None = None) -> str:
         )
     headings = ["Seconds (range)", "× ours", "Process, s", "Peak MB (× ours)", "Recall, error"]
     return table(case, ["", *headings], rows)
+
+
+def parallel(plan: Plan) -> str:
+    """These differ by little, so they run back to back, and twice as often as the others."""
+    data, names = plan.folders(["int"]), [OURS, "distsketch, one thread", "distsketch, cluster"]
+    turns = [[measure(name, *data) for name in names] for _ in range(2 * plan.runs)]
+    runs = dict(zip(names, zip(*turns, strict=True), strict=True))
+    assert all(run["answer"] == turns[0][0]["answer"] for turn in turns for run in turn)
+    rows = [
+        [name, f"{middle(own):.2f}", f"{middle(own) / middle(runs[OURS]):.2f}"]
+        for name, own in runs.items()
+    ]
+    return table(
+        f"Threads and processes on int, {len(turns)} runs", ["", "Seconds", "× ours"], rows
+    )
 
 
 def growth(plan: Plan) -> str:
@@ -151,7 +161,7 @@ def start_up(plan: Plan) -> str:
 
 
 def sections(plan: Plan, parts: list[str]) -> Iterator[str]:
-    others = {"growth": growth, "profile": profile, "start-up": start_up}
+    others = {"parallel": parallel, "growth": growth, "profile": profile, "start-up": start_up}
     yield machine("numba", "pyarrow", "dask", "polars", "duckdb", "datasketches")
     for part in parts or [*CASES, *others]:
         yield race(part, plan) if part in CASES else others[part](plan)
@@ -159,7 +169,9 @@ def sections(plan: Plan, parts: list[str]) -> Iterator[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"{', '.join(CASES)}, growth, profile, start-up")
+    parser.add_argument(
+        "parts", nargs="*", help=f"{', '.join(CASES)}, parallel, growth, profile, start-up"
+    )
     parser.add_argument("--rows", type=int, default=50_000_000)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--data", type=Path, default=Path(__file__).with_name("data"))

@@ -15,8 +15,7 @@ needs_linux = pytest.mark.skipif(not Path("/proc").is_dir(), reason="memory is r
 @pytest.mark.parametrize("case", speed.CASES)
 def test_the_contenders_agree_on_the_heaviest_key(tmp_path, case):
     folders = [dataset(tmp_path, name, 40_000, 2) for name in speed.CASES[case][0]]
-    names = set(speed.CASES[case][1]) - {"distsketch, cluster", "distsketch, one thread"}
-    answers = [contenders.CONTENDERS[name](folders) for name in sorted(names)]
+    answers = [contenders.CONTENDERS[name](folders) for name in speed.CASES[case][1]]
     assert len({answer[0][0] for answer in answers if answer}) == 1
 
 
