@@ -35,6 +35,14 @@ def _timeout(name: str, default: str) -> float:
         raise UsageError(f"Dask's setting distsketch.{name} must be a time, such as 30s.") from None
 
 
+def _new_client(address: str, timeout: float) -> Client:
+    # Dask's handshake fails an assertion if other news, such as a worker's death, comes with it.
+    for _ in range(2):
+        with suppress(AssertionError):
+            return Client(address, timeout=timeout, set_as_default=False)
+    return Client(address, timeout=timeout, set_as_default=False)
+
+
 @contextmanager
 def connect(address: str | None) -> Iterator[Client]:
     address = address or dask.config.get("scheduler-address", None)
@@ -42,10 +50,10 @@ def connect(address: str | None) -> Iterator[Client]:
         raise UsageError("Name a scheduler with --scheduler ADDRESS, or in DASK_SCHEDULER_ADDRESS.")
     timeout = _timeout("connect-timeout", "10s")
     try:
-        client = Client(address, timeout=timeout, set_as_default=False)
+        client = _new_client(address, timeout)
     except Exception as error:  # A bad address, a refused connection and bad TLS all differ.
         cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
-        reason = redact(str(cause)).rpartition(">: ")[2] or "timed out"
+        reason = redact(str(cause)).rpartition(">: ")[2] or type(cause).__name__
         raise DistsketchError(
             f"Cannot reach the Dask scheduler at {redact(address)} ({reason}). Check the address, "
             "that 'dask scheduler' runs there, and the TLS settings if it uses TLS."

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from distributed import Client
 
+from distsketch.pipeline.cluster import connect
 from tests.helpers import wait_until
 
 GATE = Path(__file__).with_name("gate.py")
@@ -37,7 +37,7 @@ class Cluster:
         return self._start("worker", self.address, *options)
 
     def client(self):
-        return Client(self.address, set_as_default=False)
+        return connect(self.address)
 
     def wait_for_workers(self, count):
         with self.client() as client:

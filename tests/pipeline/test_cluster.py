@@ -65,6 +65,20 @@ def test_a_killed_worker_and_a_late_one_change_no_bit(cluster):
         assert job.result() == encode_names()
 
 
+def test_a_handshake_that_fails_once_is_tried_again(cluster, monkeypatch):
+    failures = [AssertionError()]
+
+    def flaky(*arguments, **options):
+        if failures:
+            raise failures.pop()
+        return Client(*arguments, **options)
+
+    monkeypatch.setattr("distsketch.pipeline.cluster.Client", flaky)
+    with cluster.client() as client:
+        assert client.status == "running"
+    assert not failures
+
+
 def test_ctrl_c_cancels_the_tasks_of_the_job(cluster, tmp_path):
     command = [*COMMAND, "encode", BABYNAMES, *NAMES, "-o", tmp_path / "s.sketch"]
     with cluster.holding() as held:
