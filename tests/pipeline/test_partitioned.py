@@ -82,3 +82,12 @@ def test_rows_that_no_sketch_would_count_are_an_error(cli, days):
     assert "They are: day" in cli(*BY_DAY, "--by", "k", status=2).err
     write(days / "stray.parquet", k=["y"])
     assert "stray.parquet is in no day=VALUE folder" in cli(*BY_DAY, status=1).err
+
+
+def test_quoting_a_filters_number_makes_the_sketch_stale(cli, tmp_path):
+    for hour in ("01", "1"):
+        write(tmp_path / "d" / "day=1" / f"hour={hour}" / "a.parquet", k=[hour])
+    cli(*BY_DAY, "--where", "hour=1")
+    assert cli("decode", "s", "--format", "json").totals == {"01": 1, "1": 1}
+    cli(*BY_DAY, "--where", "hour='1'")
+    assert cli("decode", "s", "--format", "json").totals == {"1": 1}
