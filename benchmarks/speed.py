@@ -30,7 +30,7 @@ _COUNTING = {"approx_top_k", "DataSketches"}  # They take no weights.
 _SLOW = {"DataSketches", "Dask group-by"}  # They run once: noise cannot close such a gap.
 # The function that each stage of `top` runs in. None of them calls another.
 _STAGES = {
-    "reading Parquet": "reading.py:read_shard",
+    "reading Parquet": "reader.py:read_shard",
     "indexing keys": "encoding.py:read_batch",
     "ledger, cells and names": "encoder.py:add",
     "merging": "graph.py:add",

@@ -6,10 +6,10 @@ import os
 import time
 from pathlib import Path
 
-from distsketch.dataset import reading
+from distsketch.sources.parquet import reader
 
 FOLDER = Path(os.environ["GATE"])
-read_piece = inspect.unwrap(reading._read_piece)  # Dask runs a preload script twice.
+read_piece = inspect.unwrap(reader._read_piece)  # Dask runs a preload script twice.
 
 
 @functools.wraps(read_piece)
@@ -22,4 +22,4 @@ def held(*arguments):
             time.sleep(0.02)
 
 
-reading._read_piece = held
+reader._read_piece = held

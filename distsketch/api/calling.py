@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.runners import open_runner
-from distsketch.pipeline.request import Request
 
 
 def call(command: str, *, compute: bool = True, **given: Any) -> Any:

@@ -6,9 +6,9 @@ from typing import Any
 
 from distsketch import defaults
 from distsketch.api.calling import call
+from distsketch.commands.asked_keys import Values
 from distsketch.errors import UsageError
-from distsketch.pipeline.asked_keys import Values
-from distsketch.pipeline.periods.outcome import Outcome
+from distsketch.folders.periods.outcome import Outcome
 from distsketch.results.history import History
 from distsketch.sketch.sketch import Sketch
 from distsketch.storage.location import PathLike

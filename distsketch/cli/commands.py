@@ -1,4 +1,4 @@
-"""The commands that run a request. Their options come from `pipeline.options`."""
+"""The commands that run a request. Their options come from `commands.options`."""
 
 import inspect
 import sys
@@ -8,8 +8,8 @@ import typer
 
 from distsketch.cli.app import TOP_EXAMPLE, command
 from distsketch.cli.options import parameter, storage_options
+from distsketch.commands.options import OPTIONS, Kind, options_of
 from distsketch.errors import UsageError
-from distsketch.pipeline.options import OPTIONS, Kind, options_of
 
 
 def _declare(name: str, arguments: str, help: str, *examples: str) -> None:
@@ -34,7 +34,7 @@ def _declare(name: str, arguments: str, help: str, *examples: str) -> None:
 
 def _run(name: str, given: dict[str, Any]) -> int:
     from distsketch.cli.running import run_here
-    from distsketch.pipeline.request import Request
+    from distsketch.commands.request import Request
 
     for option, value in given.items():
         if OPTIONS[option].kind is Kind.SOURCES and isinstance(value, str):

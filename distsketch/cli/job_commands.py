@@ -67,7 +67,7 @@ def cancel(
 @command("compile", "NUMBA_CACHE_DIR=/opt/kernels distsketch compile")
 def compile_kernels() -> None:
     """Compile the kernels now, so that no job has to wait for that."""
-    from distsketch.pipeline.compiling import fill_cache
+    from distsketch.commands.compile import fill_cache
 
     with progress_bar() as progress:
         folder = fill_cache(progress)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from distsketch.commands.options import OPTIONS, Kind, Options
 from distsketch.errors import UsageError
-from distsketch.pipeline.options import OPTIONS, Kind, Options
 
 _TYPES = {Kind.TEXT: str, Kind.WHOLE: int, Kind.NUMBER: float, Kind.SWITCH: bool}
 

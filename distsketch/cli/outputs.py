@@ -6,12 +6,12 @@ import shutil
 import sys
 
 from distsketch.cli.console import emit
-from distsketch.dataset.listing import some
+from distsketch.commands.options import Kind, options_of
+from distsketch.commands.request import Request
 from distsketch.errors import UsageError, count, did_you_mean
-from distsketch.pipeline.options import Kind, options_of
-from distsketch.pipeline.request import Request
 from distsketch.results.forms import Forms, SketchFile
 from distsketch.results.screen import Screen
+from distsketch.sources.listing import some
 from distsketch.storage.location import Location
 
 _log = logging.getLogger("distsketch")

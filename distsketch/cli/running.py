@@ -2,8 +2,8 @@
 
 from distsketch.cli.console import progress_bar
 from distsketch.cli.outputs import check_output, deliver
+from distsketch.commands.request import Request
 from distsketch.execution.runners import Runner, open_runner
-from distsketch.pipeline.request import Request
 
 
 def run_here(request: Request) -> int:

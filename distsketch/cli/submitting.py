@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from distsketch.cli.console import emit, note, progress_bar
 from distsketch.cli.running import run_here, run_on
+from distsketch.commands.job_file import read_job
+from distsketch.commands.request import Request
 from distsketch.errors import UsageError, visible
-from distsketch.pipeline.job_file import read_job
-from distsketch.pipeline.request import Request
 from distsketch.storage.location import Location
 
 if TYPE_CHECKING:  # `distributed` is slow to import, and a job on threads does without it.

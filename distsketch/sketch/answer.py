@@ -7,10 +7,10 @@ from fractions import Fraction
 import numpy as np
 
 from distsketch.jit import Array
+from distsketch.keys.headings import heading
 from distsketch.keys.indexing import Name
 from distsketch.keys.kinds import KeyType, KeyTypes
 from distsketch.results.findings import Findings, Items, Listing, Number, Subject
-from distsketch.results.headings import heading
 from distsketch.results.key_list import KeyList
 from distsketch.results.result import Result
 from distsketch.sketch.amounts import Amounts

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from distsketch import DistsketchError
-from distsketch.dataset.listing import list_files
+from distsketch.sources.listing import list_files
 from distsketch.storage.location import Location
 from tests.helpers import totals, write
 

@@ -7,8 +7,8 @@ import pytest
 
 import distsketch
 from distsketch import DistsketchError
-from distsketch.dataset.listing import list_files
-from distsketch.dataset.opening import open_file
+from distsketch.sources.listing import list_files
+from distsketch.sources.parquet.open_file import open_file
 from distsketch.storage.location import Location
 from distsketch.storage.stamps import Stamp
 from tests.helpers import totals, write

@@ -1,0 +1,228 @@
+"""From the two arguments of `compare` to two sides whose rows hash alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
+
+from distsketch.commands.comparing.columns import (
+    Matching,
+    checked_places,
+    match,
+    renames_of,
+    unknown_column,
+)
+from distsketch.commands.comparing.datasets import (
+    Dataset,
+    InFiles,
+    filters_of,
+    open_dataset,
+    type_in_paths,
+)
+from distsketch.commands.comparing.notes import notes_on_sketches
+from distsketch.commands.request import Request
+from distsketch.errors import UsageError
+from distsketch.execution.runners import Runner
+from distsketch.expr.columns import find_column
+from distsketch.folders.stored_rows import as_row_sketch
+from distsketch.results.comparison import SIDES
+from distsketch.rows.cells import name_keys
+from distsketch.rows.layout import Layout
+from distsketch.rows.sketch import RowContents
+from distsketch.sources.scan import Scan
+from distsketch.sources.tables.sharing import split_shared
+
+Opened = Dataset | RowContents
+_AGAIN = "Run 'encode --rows' again"
+
+
+@dataclass(frozen=True)
+class Sides:
+    """Two sides, by name, each a source of rows or their sketch."""
+
+    each: dict[str, Scan | RowContents]
+    layout: Layout
+    names: dict[str, str]  # BEFORE's name for each column of the layout, in BEFORE's order.
+    unmatched: dict[str, list[str]]
+    notes: list[str] = field(default_factory=list)
+    # The files that two versions of a table share: their rows, or a source to count those in.
+    shared: Scan | int = 0
+    obstacle: str = ""  # Why the rows cannot be compared, where the columns already differ.
+
+
+def open_sides(request: Request, runner: Runner) -> Sides:
+    """Open both sides and match their columns. No row is read yet."""
+    storage, renames = request.storage_options, renames_of(request.rename)
+    checked_places(request.round)
+    found = {side: as_row_sketch(getattr(request, side), storage, runner) for side in SIDES}
+    sketches = {side: sketch for side, sketch in found.items() if sketch}
+    where, notes = _filters(request.where, sketches)
+    opened: dict[str, Opened] = {}
+    for side in SIDES:
+        filters = filters_of(where, renames if side == "after" else {})
+        opened[side] = found[side] or open_dataset(getattr(request, side), filters, storage, runner)
+    matching = _matching(opened, renames, request.ignore)
+    # The names of the compared columns on each side, in step.
+    own = {"before": list(matching.pairs), "after": list(matching.pairs.values())}
+    ids = [matching.before_name("--id", name) for name in request.id]
+    if obstacle := _obstacle(matching, sketches, own):
+        return _for_counting(opened, matching, obstacle)
+    layout = Layout(tuple(own["before"]), tuple(dict.fromkeys(ids)), request.round)
+    names = {name: name for name in layout.columns}
+    for side, sketch in sketches.items():
+        _check_sketch(side, sketch, layout, own[side], request)
+    if sketches:
+        layout, names, own = _as_sketched(sketches, own)
+    each, shared = _sources(opened, own)
+    notes += notes_on_sketches(list(sketches.values()), request.ignore, request.round)
+    return Sides(each, layout, names, matching.unmatched, notes, shared)
+
+
+def _as_sketched(
+    sketches: dict[str, RowContents], own: dict[str, list[str]]
+) -> tuple[Layout, dict[str, str], dict[str, list[str]]]:
+    """A sketch's hashes are fixed, so the other side must be read into its layout.
+
+    Return that layout, BEFORE's names for its columns, and each side's names in its order.
+    """
+    if len(sketches) == 2 and name_keys(own["before"]) != name_keys(own["after"]):
+        raise UsageError(f"A sketch's columns cannot be renamed. {_AGAIN} with --rename.")
+    side, sketch = next(iter(sketches.items()))
+    order = [own[side].index(name) for name in sketch.layout.columns]
+    reordered = {each: [columns[place] for place in order] for each, columns in own.items()}
+    return sketch.layout, dict(zip(own[side], own["before"], strict=True)), reordered
+
+
+def _filters(
+    given: Sequence[str], sketches: dict[str, RowContents]
+) -> tuple[Sequence[str], list[str]]:
+    """Return the filters for the sides that are data: those given, or else a sketch's own."""
+    recorded = {side: sketch.origin.where for side, sketch in sketches.items()}
+    if len(recorded) == 2:
+        if any(not set(given) <= set(where) for where in recorded.values()):
+            raise UsageError(f"A sketch cannot be filtered. {_AGAIN} with --where.")
+        if set(recorded["before"]) == set(recorded["after"]):
+            return given, []
+        before, after = (" and ".join(where) or "none" for where in recorded.values())
+        return given, [f"The sketches have different filters ({before}; {after})."]
+    for side, where in recorded.items():
+        if where and not given:
+            return where, [f"Both sides are read as the sketch was: where {' and '.join(where)}."]
+        if set(where) != set(given):
+            had = f"the rows where {' and '.join(where)}" if where else "all its rows"
+            return given, [f"--where does not act on the sketch {side.upper()}, which has {had}."]
+    return given, []
+
+
+def _matching(opened: dict[str, Opened], renames: dict[str, str], given: Sequence[str]) -> Matching:
+    """Match the columns. What a sketch left out is left out of the other side too."""
+    names, left_out = {}, list[str]()
+    for side, each in opened.items():
+        names[side] = each.layout.columns if isinstance(each, RowContents) else tuple(each.names)
+        left_out += each.origin.ignored if isinstance(each, RowContents) else ()
+    known = list(dict.fromkeys([*names["before"], *names["after"], *left_out]))
+    for name in given:
+        if name.lower() not in map(str.lower, known):
+            raise unknown_column("--ignore", name, known, "the columns")
+    if isinstance(opened["after"], RowContents):
+        # A sketch that was encoded with a rename has the old name already.
+        done = [old for old, new in renames.items() if find_column(new, names["after"]) is None]
+        done = [old for old in done if find_column(old, names["after"]) is not None]
+        renames = {old: new for old, new in renames.items() if old not in done}
+    return match(names["before"], names["after"], renames, [*given, *left_out])
+
+
+def _obstacle(
+    matching: Matching, sketches: dict[str, RowContents], own: dict[str, list[str]]
+) -> str:
+    """Say why rows cannot be compared, if the columns differ. If they do not, that is an error."""
+    for side, sketch in sketches.items():
+        lacking = [name for name in sketch.layout.columns if name not in own[side]]
+        if ignored := [name for name in lacking if name not in matching.unmatched[side]]:
+            raise UsageError(
+                f"The column '{ignored[0]}' is part of the sketch {side.upper()}, and cannot be "
+                f"taken out of it. {_AGAIN} with --ignore {ignored[0]}."
+            )
+        if lacking:
+            return (
+                "The rows could not be compared, as a column cannot be taken out of a sketch. "
+                f"{_AGAIN} with --ignore, or with --rename if it has another name."
+            )
+    if matching.pairs:
+        return ""
+    if not any(matching.unmatched.values()):
+        raise UsageError("No column is left to compare.")
+    return "The rows could not be compared, as no column is on both sides. See --rename."
+
+
+def _for_counting(opened: dict[str, Opened], matching: Matching, obstacle: str) -> Sides:
+    """Return sides that only tell how many rows they have."""
+    each = {
+        side: found if isinstance(found, RowContents) else found.source(found.names[:1], {})
+        for side, found in opened.items()
+    }
+    return Sides(each, Layout(()), {}, matching.unmatched, obstacle=obstacle)
+
+
+def _check_sketch(
+    side: str, sketch: RowContents, asked: Layout, own: list[str], request: Request
+) -> None:
+    """Check that the options do not contradict those that a sketch was encoded with."""
+    ids = [own[asked.columns.index(name)] for name in asked.ids]
+    stored = sketch.layout
+    meant = replace(
+        stored,
+        ids=tuple(ids) or stored.ids,
+        places=stored.places if request.round is None else request.round,
+    )
+    if reason := stored.difference(meant):
+        raise UsageError(
+            f"The sketch {side.upper()} and the options disagree: {reason}. "
+            f"Leave the option out, or {_AGAIN.lower()} with it."
+        )
+
+
+def _sources(
+    opened: dict[str, Opened], own: dict[str, list[str]]
+) -> tuple[dict[str, Scan | RowContents], Scan | int]:
+    """Return each side ready to scan, and the rows that both have in files that neither reads."""
+    before, after = opened.values()
+    hints = {
+        "before": _types_in_paths(before, after, own["before"], own["after"]),
+        "after": _types_in_paths(after, before, own["after"], own["before"]),
+    }
+    same_names = own["before"] == own["after"]
+    if isinstance(before, InFiles) and isinstance(after, InFiles) and same_names:
+        read = None if after.filters else own["after"]
+        split = split_shared(before.listing.files, after.listing.files, read)
+        if split.shared and before.filters == after.filters:
+            each: dict[str, Scan | RowContents] = {
+                "before": before.source(own["before"], hints["before"], split.before),
+                "after": after.source(own["after"], hints["after"], split.after),
+            }
+            rows = after.rows_in(split.shared)
+            return each, after.source(own["after"][:1], {}, split.shared) if rows is None else rows
+    return {
+        side: found if isinstance(found, RowContents) else found.source(own[side], hints[side])
+        for side, found in opened.items()
+    }, 0
+
+
+def _types_in_paths(
+    side: Opened, other: Opened, names: list[str], other_names: list[str]
+) -> dict[str, pa.DataType]:
+    """A path does not say if `1` is text or a number, so the other side decides where it can."""
+    if not isinstance(side, InFiles):
+        return {}
+    ours = side.texts_in_paths()
+    theirs = other.texts_in_paths() if isinstance(other, InFiles) else {}
+    types = {}
+    for name, other_name in zip(names, other_names, strict=True):
+        if name in ours and other_name in theirs:
+            types[name] = type_in_paths(ours[name] | theirs[other_name])
+        elif name in ours and isinstance(other, RowContents):
+            is_text = (other.layout.keys[other_name], "text") in other.kinds
+            types[name] = type_in_paths(ours[name], pa.string() if is_text else None)
+        elif name in ours and not isinstance(other, RowContents):
+            types[name] = type_in_paths(ours[name], other.type_of(other_name))
+    return types

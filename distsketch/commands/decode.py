@@ -1,0 +1,86 @@
+"""decode: the largest keys of stored sketches, with their data where that is given."""
+
+from distsketch.commands.encoding import encoded
+from distsketch.commands.ranking import passes
+from distsketch.commands.ranking.following import check_applies, following, with_stored_names
+from distsketch.commands.ranking.from_request import inquiry_of
+from distsketch.commands.ranking.question import Data
+from distsketch.commands.request import Request
+from distsketch.errors import DistsketchError, UsageError
+from distsketch.execution.runners import Runner
+from distsketch.folders import stored
+from distsketch.folders.finder import Chosen
+from distsketch.results.forms import Forms
+from distsketch.results.result import Result
+from distsketch.results.result_forms import result_forms
+from distsketch.sketch.contents import Contents
+from distsketch.sources.binding import open_source
+from distsketch.sources.scan import Scan
+
+# Floats summed in another order differ by far less than this share of the largest cell.
+_FLOAT_TOLERANCE = 1e-9
+
+
+def run(request: Request, runner: Runner) -> Result:
+    plus, minus = stored.choose_sum(request)
+    contents = stored.total(plus, runner, minus)
+    if not (request.has("data") and request.exact):  # Only --exact checks what a filter leaves.
+        stored.check_filters(plus, contents.origin)
+    data = []
+    if request.has("data"):
+        data.append(Data(_data_behind(contents, plus, request, runner)))
+    else:
+        check_applies(request, contents)
+    findings = passes.answer(
+        inquiry_of(request, contents.parameters, data, {"after": contents}), runner
+    )
+    return Result(with_stored_names(findings, [plus, minus], runner))
+
+
+def present(result: Result, request: Request) -> Forms:
+    return result_forms(result)
+
+
+def _data_behind(contents: Contents, chosen: Chosen, request: Request, runner: Runner) -> Scan:
+    """Open --data as the sketch read it."""
+    filters = request.where if _names_columns(chosen) else chosen.other_filters
+    query = following(request, contents, (*filters, *contents.origin.where))
+    parameters = contents.parameters
+    runner.check_fits(parameters)
+    source = open_source(
+        request.data,
+        query,
+        parameters,
+        runner,
+        request.storage_options,
+        sketch_types=contents.key_types,
+    )
+    if request.exact:
+        again = encoded(source, parameters)
+        _check_same_rows(contents, runner.compute([again.contents], "Checking", again.leaves)[0])
+    return source
+
+
+def _names_columns(chosen: Chosen) -> bool:
+    """Whether the sketches' label is a column of the data, so that its filters narrow that too."""
+    period = chosen.sketches[0].read().origin.period
+    return period is None or period.by == chosen.label
+
+
+def _check_same_rows(sketch: Contents, data: Contents) -> None:
+    """Exact totals of other rows than the sketch's would be a wrong answer that looks right."""
+    if any(times < 0 for times in sketch.origin.parts.values()):
+        raise UsageError(
+            "--exact cannot tell which of --data was subtracted. "
+            "Use 'distsketch diff BEFORE AFTER --exact' on the datasets."
+        )
+    ours, theirs = sketch.cells, data.cells
+    if "float" in (ours.kind, theirs.kind):
+        same = (ours + -theirs).largest() <= _FLOAT_TOLERANCE * ours.suiting(theirs).largest()
+    else:
+        same = ours.same_as(theirs)
+    if not same:
+        raise DistsketchError(
+            f"--data is not the data of the sketch ({data.rows:,} rows against {sketch.rows:,}, "
+            "with other totals). For --exact, name just those files, or narrow them with --where."
+        )

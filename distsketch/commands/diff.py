@@ -1,0 +1,135 @@
+"""diff: the keys that changed most, from the sketch of one side less the sketch of the other."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+from dask.delayed import Delayed
+
+from distsketch.commands.ranking import passes
+from distsketch.commands.ranking.following import check_applies, following, with_stored_names
+from distsketch.commands.ranking.from_request import inquiry_of, key_of, parameters_of
+from distsketch.commands.ranking.question import SIDES, Data, Inquiry, Side
+from distsketch.commands.request import Request
+from distsketch.errors import UsageError
+from distsketch.execution.runners import Runner
+from distsketch.expr.query import Query
+from distsketch.folders import stored
+from distsketch.folders.finder import Chosen, choose, holds_sketches, tell_overlap
+from distsketch.results.findings import Findings
+from distsketch.results.forms import Forms
+from distsketch.results.result import Result
+from distsketch.results.result_forms import result_forms
+from distsketch.sketch.contents import Contents
+from distsketch.sources.binding import open_sides, open_source
+
+_log = logging.getLogger("distsketch")
+
+
+def run(request: Request, runner: Runner) -> Result:
+    chosen = _chosen(request)
+    inquiry = _plan(request, chosen, runner)
+    findings = with_stored_names(passes.answer(inquiry, runner), [*chosen.values()], runner)
+    if not inquiry.question.is_partial:
+        _tell_of_empty_side(findings)
+    return Result(findings)
+
+
+def lazily(request: Request, runner: Runner) -> Delayed:
+    return passes.answer_lazily(_plan(request, _chosen(request), runner))
+
+
+def present(result: Result, request: Request) -> Forms:
+    return result_forms(result, sides=request.sides)
+
+
+def _given(request: Request, side: Side) -> tuple[Any, tuple[str, ...]]:
+    """Return a side's source or sketches, and all its filters."""
+    if side == "before":
+        return request.before, (*request.where, *request.before_where)
+    source = request.after if request.has("after") else request.before
+    return source, (*request.where, *request.after_where)
+
+
+def _chosen(request: Request) -> dict[Side, Chosen]:
+    """Return the sketches of each side that is not data."""
+    if not request.has("after") and not (request.before_where and request.after_where):
+        raise UsageError(
+            "diff takes two datasets, or one with the filters --before and --after "
+            "(before_where and after_where in Python and job files)."
+        )
+    chosen = {}
+    for side in SIDES:
+        source, where = _given(request, side)
+        if holds_sketches(source, request.storage_options):
+            chosen[side] = choose(source, where, request.storage_options, side)
+    if chosen and request.per:
+        raise UsageError("--per needs the rows of both sides: a sketch does not know their groups.")
+    if len(chosen) == 2:
+        tell_overlap(chosen["before"], chosen["after"])
+    return chosen
+
+
+def _plan(request: Request, chosen: dict[Side, Chosen], runner: Runner) -> Inquiry:
+    if not chosen:
+        return _of_data(request, runner)
+    sketches = {side: stored.total(each, runner) for side, each in chosen.items()}
+    if len(sketches) == 1:
+        return _against_sketch(request, chosen, sketches, runner)
+    for side in SIDES:
+        stored.check_filters(chosen[side], sketches[side].origin)
+    check_applies(request, sketches["after"])
+    stored.compare_sides(sketches["before"].origin, sketches["after"].origin)
+    return inquiry_of(request, sketches["after"].parameters, [], sketches)
+
+
+def _of_data(request: Request, runner: Runner) -> Inquiry:
+    key, storage = key_of(request), request.storage_options
+    parameters = parameters_of(request, runner)
+    if not request.has("after"):  # One pass, in which the filters send each row to its sides.
+        filters = request.before_where, request.after_where
+        query = Query.of(key, request.weight, request.where, filters)
+        source = open_source(request.before, query, parameters, runner, storage)
+        return inquiry_of(request, parameters, [Data(source, None)])
+    given = {side: _given(request, side) for side in SIDES}
+    sides: dict[str, tuple[Any, Query]] = {
+        side: (source, Query.of(key, request.weight, where))
+        for side, (source, where) in given.items()
+    }
+    # Files that two versions of a table share cancel, but each side's own totals need them.
+    wants_sides = request.exact or request.sides
+    skip = not wants_sides and request.before_where == request.after_where
+    sources = open_sides(sides, parameters, runner, storage, skip_shared=skip)
+    return inquiry_of(request, parameters, [Data(sources[side], side) for side in SIDES])
+
+
+def _against_sketch(
+    request: Request, chosen: dict[Side, Chosen], sketches: dict[Side, Contents], runner: Runner
+) -> Inquiry:
+    """Read the side that is data as the other side's sketch was made."""
+    ((sketched, sketch),) = sketches.items()
+    (side,) = (side for side in SIDES if side != sketched)
+    # --where may be meant for the data alone, but a filter for the sketch's own side must apply.
+    own = tuple(text for text in chosen[sketched].other_filters if text not in request.where)
+    stored.check_filters(replace(chosen[sketched], other_filters=own), sketch.origin)
+    data, where = _given(request, side)
+    query, parameters = following(request, sketch, where), sketch.parameters
+    runner.check_fits(parameters)
+    source = open_sides(
+        {side: (data, query)},
+        parameters,
+        runner,
+        request.storage_options,
+        sketch_types=sketch.key_types,
+    )[side]
+    origins = {sketched: sketch.origin, side: source.origin}
+    stored.compare_sides(origins["before"], origins["after"])
+    return inquiry_of(request, parameters, [Data(source, side)], sketches)
+
+
+def _tell_of_empty_side(findings: Findings) -> None:
+    """A filter that nothing passes makes every key look new, or gone."""
+    for number, side in enumerate(SIDES):
+        rows = sum(each.side_rows[number] for each in findings.listings if each.side_rows)
+        if findings.rows and not rows:
+            _log.warning(f"The {side} side has no rows, so these are just the other's totals.")

@@ -1,0 +1,90 @@
+"""encode --rows: the sketch of a table's rows, as a side for compare."""
+
+import logging
+from dataclasses import replace
+
+from dask.delayed import Delayed
+
+from distsketch.commands.comparing import passes
+from distsketch.commands.comparing.columns import checked_places, match, renames_of, unknown_column
+from distsketch.commands.comparing.datasets import (
+    InFiles,
+    filters_of,
+    open_dataset,
+    type_in_paths,
+)
+from distsketch.commands.request import Request
+from distsketch.errors import UsageError, did_you_mean
+from distsketch.execution.graph import step
+from distsketch.execution.runners import Runner
+from distsketch.expr.columns import find_column
+from distsketch.results.forms import SketchFile
+from distsketch.rows.file import RowSketch
+from distsketch.rows.layout import Layout
+from distsketch.rows.sketch import RowContents, RowOrigin
+
+_log = logging.getLogger("distsketch")
+
+
+def run(request: Request, runner: Runner) -> RowSketch:
+    task, leaves = _plan(request, runner)
+    sketch: RowSketch = runner.compute([task], "Encoding rows", leaves)[0]
+    return sketch
+
+
+def lazily(request: Request, runner: Runner) -> Delayed:
+    return _plan(request, runner)[0]
+
+
+def present(sketch: RowSketch, request: Request) -> SketchFile:
+    return SketchFile(sketch.to_bytes(), sketch.rows)
+
+
+def _plan(request: Request, runner: Runner) -> tuple[Delayed, list[Delayed]]:
+    places, given = checked_places(request.round), renames_of(request.rename)
+    # With a rename, the filters' names are not known until the columns are.
+    filters = () if given else filters_of(request.where, {})
+    dataset = open_dataset(request.datasets, filters, request.storage_options, runner)
+    renames = _renames_in(dataset.names, given)
+    dataset = replace(dataset, filters=filters_of(request.where, renames))
+
+    # The sketch has BEFORE's names, so the table is matched with itself under those.
+    old_names = {new: old for old, new in renames.items()}
+    recorded = [old_names.get(name, name) for name in dataset.names]
+    matching = match(recorded, dataset.names, renames, request.ignore)
+    if not matching.pairs:
+        raise UsageError("No column is left to compare.")
+    for name in request.ignore:
+        if name.lower() not in map(str.lower, [*recorded, *dataset.names]):
+            hint = did_you_mean(name, dataset.names)
+            _log.warning(f"There is no '{name}' here, so only the other side ignores it.{hint}")
+    ids = dict.fromkeys(matching.before_name("--id", name) for name in request.id)
+    layout = Layout(tuple(matching.pairs), tuple(ids), places)
+
+    in_paths = dataset.texts_in_paths() if isinstance(dataset, InFiles) else {}
+    hints = {name: type_in_paths(texts) for name, texts in in_paths.items()}
+    source = dataset.source(list(matching.pairs.values()), hints)
+    ignored = dict.fromkeys([*request.ignore, *(n for n in recorded if n not in matching.pairs)])
+    origin = RowOrigin(
+        tuple(ignored), tuple(request.where), source.origin.sources, source.origin.parts
+    )
+    total, leaves = passes.encoded(source, layout, by_column=True)
+    return step("label-sketch", _labelled, origin, after=[total]), leaves
+
+
+def _renames_in(names: list[str], given: dict[str, str]) -> dict[str, str]:
+    """Return the renames that a table needs. One with the old name is BEFORE, and needs none."""
+    renames = {}
+    for old, new in given.items():
+        if (found := find_column(new, names)) is not None:
+            renames[old] = found
+        elif find_column(old, names) is None:
+            raise unknown_column("--rename", new, names, "the columns")
+    for old in renames:
+        if find_column(old, names) not in (None, *renames.values()):
+            raise UsageError(f"--rename: this table has both '{old}' and '{renames[old]}'.")
+    return renames
+
+
+def _labelled(origin: RowOrigin, contents: RowContents) -> RowSketch:
+    return RowSketch(replace(contents, origin=origin))

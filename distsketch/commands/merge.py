@@ -1,0 +1,29 @@
+"""merge: the sum of sketch files, less others."""
+
+from distsketch.commands.request import Request
+from distsketch.execution.runners import Runner
+from distsketch.folders import stored
+from distsketch.folders.stored_rows import merged_rows
+from distsketch.results.forms import SketchFile
+from distsketch.rows.file import RowSketch
+from distsketch.sketch import lost_names
+from distsketch.sketch.sketch import Sketch
+from distsketch.sketch.totals import Totals
+
+
+def run(request: Request, runner: Runner) -> Sketch | RowSketch:
+    if rows := merged_rows(request, runner):
+        return rows
+    plus, minus = stored.choose_sum(request)
+    contents = stored.total(plus, runner, minus)
+    stored.check_filters(plus, contents.origin)
+    if not contents.book.complete:
+        # The inputs may be gone when the sum is decoded, so its largest keys are named now.
+        totals = Totals(contents)
+        found = stored.book_of([plus, minus], lost_names.unnamed(totals), runner)
+        contents = lost_names.with_names(totals, found)
+    return Sketch.holding(contents)
+
+
+def present(sketch: Sketch | RowSketch, request: Request) -> SketchFile:
+    return SketchFile(sketch.to_bytes(), sketch.rows)

@@ -1,0 +1,26 @@
+"""query: the totals of the keys that are named, in a sum of sketches."""
+
+from distsketch.commands import asked_keys
+from distsketch.commands.request import Request
+from distsketch.errors import UsageError
+from distsketch.execution.runners import Runner
+from distsketch.folders import stored
+from distsketch.folders.finder import choose
+from distsketch.results.forms import Forms
+from distsketch.results.result import Result
+from distsketch.results.result_forms import result_forms
+from distsketch.sketch.sketch import Sketch
+
+
+def run(request: Request, runner: Runner) -> Result:
+    request = asked_keys.with_all_sketches(request)
+    if not request.keys:
+        raise UsageError("Name at least one key after the sketches.")
+    chosen = choose(request.sketches, request.where, request.storage_options)
+    contents = stored.total(chosen, runner)
+    stored.check_filters(chosen, contents.origin)
+    return Sketch.holding(contents).estimate(asked_keys.read_texts(request.keys, contents))
+
+
+def present(result: Result, request: Request) -> Forms:
+    return result_forms(result)

@@ -1,0 +1,76 @@
+"""One kind of key and one unit of weight for a job, whose files and sides may differ in type."""
+
+import logging
+from collections.abc import Mapping, Sequence
+
+import pyarrow as pa
+
+from distsketch.errors import DistsketchError
+from distsketch.expr.query import Batch
+from distsketch.keys.arrays import value_type
+from distsketch.keys.conversion import NUMBERS, converted, kind_for_numbers
+from distsketch.keys.kinds import KeyType, KeyTypes
+
+_log = logging.getLogger("distsketch")
+
+
+def on_side(place: str, side: str) -> str:
+    """Name a file or a table, and its side if the job has two."""
+    return f"{place} ({side})" if side else place
+
+
+def agreed_type(
+    column: str, types: Mapping[pa.DataType, str], sketched: KeyType | None = None
+) -> KeyType:
+    """Return the kind of a key column, given its types and where each is found. Raise if none fits.
+
+    `sketched` is the column's kind in a stored sketch, which cannot change.
+    """
+    united, first = sketched or KeyType("null"), "the sketch"
+    numbers = []
+    for type_, place in types.items():
+        try:
+            kind = KeyType.of(type_)
+        except DistsketchError as error:
+            raise DistsketchError(f"{place}, column '{column}': {error}") from None
+        if kind.kind in NUMBERS:
+            numbers.append(type_)
+        wider = united if {united.kind, kind.kind} <= NUMBERS else united.united(kind)
+        if wider is None:
+            raise DistsketchError(
+                f"Column '{column}' is {united} in {first}, but {kind} in {place}. "
+                "Such keys do not compare: cast them to one type, or rewrite one of the two."
+            )
+        if united.kind == "null":
+            first = place
+        united = wider
+    is_fixed = sketched is not None and sketched.kind != "null"
+    return kind_for_numbers(numbers) if numbers and not is_fixed else united
+
+
+def check_one_unit(column: str, types: Mapping[pa.DataType, str]) -> None:
+    """Tell the user the unit of a weight that is a duration. Refuse it beside plain numbers."""
+    durations, numbers = [], []
+    for type_, place in types.items():
+        if pa.types.is_duration(value_type(type_)):
+            durations.append(place)
+        elif type_ != pa.null():
+            numbers.append(place)
+    if durations and numbers:
+        raise DistsketchError(
+            f"The weight '{column}' is a duration in {durations[0]}, but a number in {numbers[0]}. "
+            "Its unit there is unknown: rewrite one of the two with the other's type."
+        )
+    if durations:
+        _log.warning(f"The weight '{column}' is a duration, and is summed in seconds.")
+
+
+def with_key_types(columns: Sequence[str], types: KeyTypes, side: str, batch: Batch) -> Batch:
+    """Convert a batch's keys to the job's kinds of number, and name its side for messages."""
+    source, keys = on_side(batch.source, side), list(batch.keys)
+    for place, type_ in enumerate(types):
+        try:
+            keys[place] = converted(keys[place], type_)
+        except DistsketchError as error:
+            raise DistsketchError(f"{source}, column '{columns[place]}': {error}") from None
+    return batch._replace(source=source, keys=keys)

@@ -1,0 +1,1 @@
+"""Parquet files: their footers, their shards, and their rows as bounded batches."""

@@ -1,0 +1,211 @@
+"""Reading some columns of an open Parquet file, in batches of bounded size."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial, reduce
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from distsketch.expr.columns import column_at
+from distsketch.sources.parquet import decimals
+from distsketch.sources.parquet.chunks import MOST_ROWS, ChunkForm, chunk_form
+from distsketch.sources.parquet.cursor import Rows, in_step
+from distsketch.sources.parquet.layout import StoredColumn
+from distsketch.sources.parquet.open_file import OpenFile
+
+# A footer cannot say how large text or lists are once decoded. So their first batch is small, and
+# each later one is sized by the one before it.
+_FIRST_ROWS, _BATCH_BYTES = 64, 4 << 20
+_GROWTH = 64  # A few short rows are no proof that all are short.
+_SMALL_CHUNK_BYTES = 1 << 14  # No row of such a chunk is long enough to need that care.
+# Every batch of a dictionary column brings the whole dictionary, so those batches are longer.
+_MOST_DICTIONARY_ROWS = 1 << 19
+# A batch that spans row groups holds the dictionaries of all, so a run of them is bounded too.
+_RUN_BYTES = 16 << 20
+
+
+class ColumnReader:
+    """Reads the same columns from any row groups. Nothing is read until a batch is asked for."""
+
+    def __init__(
+        self, opened: OpenFile, columns: Mapping[str, StoredColumn], polars_path: str | None = None
+    ) -> None:
+        """`polars_path` is where Polars may open the file. The batches are the same without it."""
+        self._opened, self._columns, self._polars_path = opened, columns, polars_path
+        self._readers: dict[tuple[tuple[int, ...], str], pq.ParquetFile] = {}
+        self._metadata = opened.metadata
+        self._sound: dict[int, bool] = {}  # By leaf, for those that have been scanned.
+
+    @property
+    def leaves(self) -> list[int]:
+        return _leaves(self._columns)
+
+    def batches(self, groups: Sequence[int]) -> Iterator[Rows]:
+        if not self._columns:
+            rows = self._opened.rows_in(groups)
+            for start in range(0, rows, MOST_ROWS):
+                yield Rows(min(MOST_ROWS, rows - start), {}, {})
+            return
+        for run, forms in self._runs(groups):
+            apart = self._slow_decimals(run[0])
+            rest = {name: column for name, column in self._columns.items() if name not in apart}
+            streams = [self._read_decimals(run[0], name) for name in apart]
+            if rest:
+                streams.insert(0, self._read_by_arrow(run, rest, forms))
+            yield from reduce(in_step, streams)
+
+    def _runs(self, groups: Sequence[int]) -> Iterator[tuple[list[int], dict[int, ChunkForm]]]:
+        """Gather row groups that are read alike, so that a batch can span small ones."""
+        # Arrow cannot give a nested column whose dictionary changes within a batch.
+        is_nested = any(len(c.path) > 1 or not c.is_flat for c in self._columns.values())
+        run: list[int] = []
+        run_forms: dict[int, ChunkForm] = {}
+        room = 0
+        for group in groups:
+            metadata = self._metadata.row_group(group)
+            if not metadata.num_rows:
+                continue
+            forms = self._forms(group)
+            stands_alone = is_nested or bool(self._slow_decimals(group))
+            if run and (forms != run_forms or room <= 0 or stands_alone):
+                yield run, run_forms
+                run = []
+            if not run:
+                run_forms, room = forms, 0 if stands_alone else _RUN_BYTES
+            run.append(group)
+            coded = (leaf for leaf, form in forms.items() if form.as_dictionary)
+            room -= sum(metadata.column(leaf).total_uncompressed_size for leaf in coded)
+        if run:
+            yield run, run_forms
+
+    def _forms(self, group: int) -> dict[int, ChunkForm]:
+        metadata, forms = self._metadata.row_group(group), {}
+        for column in self._columns.values():
+            if column.is_flat and column.leaves:
+                leaf = column.leaves[0]
+                # Of a remote file, a look at the dictionary would fetch the chunk twice.
+                look = partial(self._dictionary, group, column) if self._opened.is_plain else None
+                forms[leaf] = chunk_form(metadata.column(leaf), look)
+        return forms
+
+    def _dictionary(self, group: int, column: StoredColumn) -> pa.Array:
+        """Return a chunk's dictionary, which comes whole with its first row."""
+        reader = self._reader(column.leaves, "us").reader
+        first = next(reader.iter_batches(1, [group], list(column.leaves), use_threads=False))
+        array = first.column(0)
+        for _ in column.path[1:]:
+            array = array.field(0)
+        return getattr(array, "dictionary", array)
+
+    def _read_by_arrow(
+        self, run: list[int], columns: Mapping[str, StoredColumn], forms: dict[int, ChunkForm]
+    ) -> Iterator[Rows]:
+        leaves = _leaves(columns)
+        coded = tuple(leaf for leaf, form in forms.items() if form.as_dictionary)
+        int96 = {name: column for name, column in columns.items() if column.has_int96}
+        limits = [form.most_rows for form in forms.values() if form.most_rows < MOST_ROWS]
+        most = min(limits, default=_MOST_DICTIONARY_ROWS if coded else MOST_ROWS)
+        rows = min(most, self._first_rows(run, columns, coded))
+        reader = self._reader(coded, "us").reader
+        batches = _sized(reader, run, leaves, rows, most)
+        stream = (Rows(len(batch), _by_name(batch, columns), {}) for batch in batches)
+        if not int96:
+            return stream
+        twin = self._reader((), "ns").reader
+        finer = twin.iter_batches(MOST_ROWS, run, _leaves(int96), use_threads=False)
+        return in_step(stream, (Rows(len(batch), {}, _by_name(batch, int96)) for batch in finer))
+
+    def _first_rows(
+        self, run: list[int], columns: Mapping[str, StoredColumn], coded: tuple[int, ...]
+    ) -> int:
+        """Return how many rows are safe to read before any has been seen."""
+        first = self._metadata.row_group(run[0])
+        bytes_by_row, rows = 1, _MOST_DICTIONARY_ROWS
+        for column in columns.values():
+            for leaf in column.leaves:
+                chunk = first.column(leaf)
+                if leaf in coded:
+                    bytes_by_row += 4
+                elif column.is_flat and chunk.physical_type != "BYTE_ARRAY":
+                    bytes_by_row += max(1, _width(column.raw_type))
+                else:
+                    bytes_by_row += chunk.total_uncompressed_size // first.num_rows
+                    is_small = chunk.total_uncompressed_size <= _SMALL_CHUNK_BYTES
+                    rows = min(rows, _FIRST_ROWS * _GROWTH if is_small else _FIRST_ROWS)
+        return max(1, min(rows, _BATCH_BYTES // bytes_by_row))
+
+    def _slow_decimals(self, group: int) -> list[str]:
+        """Return the columns of a row group that are read on their own, as many as fit memory."""
+        metadata = self._metadata.row_group(group)
+        names = [
+            name
+            for name, column in self._columns.items()
+            if pa.types.is_decimal(column.raw_type)
+            and len(column.path) == 1
+            and decimals.suits(metadata.column(column.leaves[0]), column.raw_type)
+        ]
+        if not names or not self._opened.is_plain:
+            return []
+        return names[: decimals.MOST_VALUES // metadata.num_rows]
+
+    def _read_decimals(self, group: int, name: str) -> Iterator[Rows]:
+        column, whole = self._columns[name], None
+        if self._polars_path is not None and self._is_sound(column.leaves[0]):
+            chunk = self._metadata.row_group(group).column(column.leaves[0])
+            field, first_row = (
+                pa.field(column.path[0], column.raw_type),
+                self._opened.rows_in(range(group)),
+            )
+            whole = decimals.read_decimals(self._polars_path, field, chunk, first_row)
+        if whole is None:
+            reader = self._opened.parquet().reader
+            batches = reader.iter_batches(MOST_ROWS, [group], column.leaves, use_threads=False)
+        else:
+            batches = pa.table([whole], column.path).to_batches(MOST_ROWS)
+        for batch in batches:
+            yield Rows(len(batch), {name: column_at(batch, column.path)}, {})
+
+    def _is_sound(self, leaf: int) -> bool:
+        if leaf not in self._sound:
+            self._sound[leaf] = decimals.is_sound(self._opened.parquet(), leaf)
+        return self._sound[leaf]
+
+    def _reader(self, coded: tuple[int, ...], int96_unit: str) -> pq.ParquetFile:
+        if (coded, int96_unit) not in self._readers:
+            self._readers[coded, int96_unit] = self._opened.parquet(
+                read_dictionary=list(coded), coerce_int96_timestamp_unit=int96_unit
+            )
+        return self._readers[coded, int96_unit]
+
+
+def _sized(
+    reader: pq.ParquetReader, groups: list[int], leaves: list[int], rows: int, most: int
+) -> Iterator[pa.RecordBatch]:
+    """Read a batch of `rows`, and then batches of about _BATCH_BYTES and at most `most` rows."""
+    for batch in reader.iter_batches(rows, groups, leaves, use_threads=False):
+        yield batch
+        size = sum(_bytes_by_row(column) for column in batch.columns)
+        rows = max(1, min(most, _GROWTH * rows, _BATCH_BYTES * len(batch) // max(size, 1)))
+        reader.set_batch_size(rows)
+
+
+def _leaves(columns: Mapping[str, StoredColumn]) -> list[int]:
+    return sorted({leaf for column in columns.values() for leaf in column.leaves})
+
+
+def _by_name(batch: pa.RecordBatch, columns: Mapping[str, StoredColumn]) -> dict[str, pa.Array]:
+    return {name: column_at(batch, column.path) for name, column in columns.items()}
+
+
+def _width(type_: pa.DataType) -> int:
+    """Return the bytes of a value of fixed size."""
+    return (
+        0 if pa.types.is_null(type_) else int(getattr(type_, "storage_type", type_).bit_width // 8)
+    )
+
+
+def _bytes_by_row(column: pa.Array) -> int:
+    """Return the bytes that grow with the rows of a batch, as a dictionary does not."""
+    if pa.types.is_struct(column.type):
+        return sum(_bytes_by_row(column.field(i)) for i in range(column.type.num_fields))
+    return int((column.indices if pa.types.is_dictionary(column.type) else column).nbytes)

@@ -1,0 +1,164 @@
+"""The columns of a whole dataset: their names, in one spelling each, and their types."""
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import pyarrow as pa
+
+from distsketch.errors import DistsketchError, count
+from distsketch.expr.columns import Spelling, column_paths, column_type
+from distsketch.keys.arrays import value_type
+from distsketch.sources.datafile import DataFile, declared_types
+from distsketch.sources.listing import some
+from distsketch.sources.parquet.footers import Footer
+from distsketch.sources.parquet.statistics import Extents
+from distsketch.sources.partitions import inferred_type
+
+_log = logging.getLogger("distsketch")
+
+Types = dict[pa.DataType, str]  # A column's types, each with a file that has it.
+
+
+def partition_types(files: Sequence[DataFile]) -> dict[str, pa.DataType]:
+    """Return the type of each column that is written in paths, under every spelling of its name."""
+    layouts = dict.fromkeys(tuple(file.partitions) for file in files)
+    spelling, declared = Spelling.of(layouts), declared_types(files)
+    names = list(dict.fromkeys(name for layout in layouts for name in layout))
+    types = {}
+    for name in names:
+        alike = [other for other in names if spelling.find(name, [other])]
+        if name in declared:
+            types[name] = declared[name]
+        else:
+            types[name] = inferred_type(f.partitions.get(other) for f in files for other in alike)
+    return types
+
+
+def has_text(types: Iterable[pa.DataType]) -> bool:
+    return any(value_type(type_) in (pa.string(), pa.large_string()) for type_ in types)
+
+
+class Catalog:
+    """Answers questions about a column from all the footers. Its name may be in any case."""
+
+    def __init__(
+        self,
+        footers: Sequence[tuple[DataFile, Footer]],
+        in_paths: Mapping[str, pa.DataType],
+        declared: Mapping[str, pa.DataType],
+        source: str,
+    ) -> None:
+        self.footers, self.source = footers, source
+        self._in_paths, self._declared = in_paths, declared
+        # Footers share their lists of names, so the distinct ones are found without reading all.
+        schemas = {(id(f.columns), *file.partitions): (file, f) for file, f in footers}
+        self._schemas = list(schemas.values())
+        self.spelling = Spelling.of([*f.columns, *file.partitions] for file, f in self._schemas)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Every column and every field of a struct."""
+        if not self.footers:
+            return self._united(column_paths(self._declared_schema))
+        return self._united(name for _, footer in self._schemas for name in footer.columns)
+
+    @property
+    def top_level(self) -> list[str]:
+        return self._united(name for _, footer in self._schemas for name in footer.top_level)
+
+    def types(self, name: str, int96_zone: str | None = None) -> Types:
+        """Return a column's types. Raise if a file has it in a form that cannot be read."""
+        types = self._stored_types(name, int96_zone) if self.footers else self._declared_types(name)
+        if (in_paths := self.type_in_paths(name, types)) is not None:
+            types.setdefault(in_paths, f"the folder names of {self.source}")
+        return types
+
+    def type_in_paths(self, name: str, stored: Iterable[pa.DataType]) -> pa.DataType | None:
+        """Return the type of a partition column. Where files hold it too, theirs comes first."""
+        in_paths = self.spelling.find(name, self._in_paths)
+        return None if in_paths is None else next(iter(stored), self._in_paths[in_paths])
+
+    def with_text_folders(self, names: Iterable[str]) -> "Catalog":
+        """Return the catalog in which these columns are text, where they are written in paths."""
+        lowered = {name.lower() for name in names}
+        in_paths = {
+            name: pa.string() if name.lower() in lowered and name not in self._declared else type_
+            for name, type_ in self._in_paths.items()
+        }
+        return Catalog(self.footers, in_paths, self._declared, self.source)
+
+    def known_types(self, names: Iterable[str]) -> dict[str, Types]:
+        """Return the types of those names that are columns and can be read."""
+        known = {}
+        for name in names:
+            with suppress(DistsketchError):  # If the job uses the column, its plan will say so.
+                known[name] = self.types(name)
+        return known
+
+    def zone(self, name: str) -> str | None:
+        """Return the zone that a table declares for a column of times, or that some file has."""
+        declared = self._declared.get(self.spelling.find(name, self._declared) or name)
+        stored = (footer.types.get(own) for _, footer, own in self._having(name))
+        zones = (getattr(type_, "tz", None) for type_ in (declared, *stored))
+        return next(filter(None, zones), None)
+
+    def extents(self, name: str) -> list[Extents | None]:
+        """Return a column's statistics in each file."""
+        return [
+            footer.extents.get(self.spelling.find(name, footer.types) or name)
+            for _, footer in self.footers
+        ]
+
+    def note_if_missing(self, name: str) -> None:
+        """Tell the user of files that lack a column. In a table, that is in order."""
+        find = self.spelling.find
+        lacking = [
+            file.location
+            for file, footer in self.footers
+            if any(footer.group_rows)
+            and all(
+                find(name, had) is None for had in (footer.types, file.partitions, file.declared)
+            )
+        ]
+        if lacking:
+            _log.warning(
+                f"Column '{name}' is missing from {count(len(lacking), 'file')}, "
+                f"and counts as null there: {some(lacking)}."
+            )
+
+    @property
+    def _declared_schema(self) -> pa.Schema:
+        return pa.schema(self._declared.items())
+
+    def _declared_types(self, name: str) -> Types:
+        """Return the type that a table gives a column, for when it has no file to show it."""
+        schema = self._declared_schema
+        paths = column_paths(schema)
+        if (own := self.spelling.find(name, paths)) is None:
+            return {}
+        return {column_type(schema, paths[own], self.source): self.source}
+
+    def _united(self, stored: Iterable[str]) -> list[str]:
+        return self.spelling.distinct([*self._declared, *stored, *self._in_paths])
+
+    def _having(self, name: str) -> Iterable[tuple[DataFile, Footer, str]]:
+        """Yield the files that store a column, each with its own spelling of the name."""
+        for file, footer in self.footers:
+            if footer.refusals and (own := self.spelling.find(name, footer.refusals)) is not None:
+                raise DistsketchError(footer.refusals[own])
+            if (own := self.spelling.find(name, footer.types)) is not None:
+                yield file, footer, own
+
+    def _stored_types(self, name: str, int96_zone: str | None) -> Types:
+        first: dict[tuple[pa.DataType, bool], DataFile] = {}
+        for file, footer, own in self._having(name):
+            first.setdefault((footer.types[own], own in footer.int96), file)
+        types: Types = {}
+        for (type_, is_int96), file in first.items():
+            if type_ != pa.null():
+                zone = (self.zone(name) or int96_zone) if is_int96 else None
+                meant = pa.timestamp("us", zone) if is_int96 else value_type(type_)
+                types.setdefault(meant, str(file.location))
+        return types

@@ -1,0 +1,109 @@
+"""The columns of one open Parquet file: where each is stored, and what its values mean."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from distsketch.errors import DistsketchError
+from distsketch.expr.columns import column_paths, column_type
+from distsketch.sources.datafile import DataFile
+from distsketch.sources.parquet.leaves import is_nested, leaf_types, leaves_of, with_leaves
+from distsketch.sources.parquet.metadata import STORED_SCHEMA, stored_schema
+from distsketch.sources.parquet.writers import Repair, pandas_notes, pandas_repair, spark_repair
+
+
+@dataclass(frozen=True)
+class StoredColumn:
+    path: tuple[str, ...]
+    leaves: tuple[int, ...]  # The numbers of the physical columns that it is made of.
+    raw_type: pa.DataType  # As Arrow reads it.
+    repairs: Mapping[int, Repair]  # By leaf.
+    has_int96: bool
+    is_flat: bool  # Not a list, a map or a struct.
+
+    @property
+    def type(self) -> pa.DataType:
+        """The type that the writer meant."""
+        return self.repaired(pa.nulls(0, self.raw_type)).type if self.repairs else self.raw_type
+
+    def repaired(self, array: pa.Array) -> pa.Array:
+        """Return the values that the writer meant, given those that Arrow read."""
+        if not self.repairs or array.type == pa.null():
+            return array
+        leaves = [
+            self.repairs[number](leaf) if number in self.repairs else leaf
+            for number, leaf in zip(self.leaves, leaves_of(array), strict=True)
+        ]
+        return with_leaves(array, iter(leaves))
+
+
+class Layout:
+    """Looks at a column only when asked for it, so one that a job does not use cannot stop it."""
+
+    def __init__(self, parquet: pq.ParquetFile, file: DataFile) -> None:
+        self._parquet, self._source = parquet, str(file.location)
+        self._schema = parquet.schema_arrow
+        self._notes = parquet.metadata.metadata or {}
+        # A table has a schema of its own, under which pandas' names may mean other columns.
+        self._pandas = pandas_notes(None if file.table else self._notes.get(b"pandas"))
+        self.paths = column_paths(self._schema)
+        # Metadata outlives a change of the rows. As in pandas, a range of another length is void.
+        self.ranges = {
+            name: values
+            for name, values in self._pandas.ranges.items()
+            if name not in self.paths and len(values) == parquet.metadata.num_rows
+        }
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Every column, and every field of a struct."""
+        return (*self.paths, *self.ranges)
+
+    @property
+    def top_level(self) -> tuple[str, ...]:
+        return (*self._schema.names, *self.ranges)
+
+    def column(self, name: str) -> StoredColumn:
+        """Describe one of `paths`. Raise if it cannot be read rightly."""
+        path = self.paths[name]
+        type_ = column_type(self._schema, path, self._source)
+        self._refuse_128_bits(name, path, type_)
+        leaves = tuple(n for leaf, n in self._leaves[path[0]] if leaf[: len(path)] == path)
+        physical = {number: self._parquet.schema.column(number) for number in leaves}
+        repairs = {
+            number: repair
+            for number, column in physical.items()
+            if (repair := spark_repair(self._notes, column))
+        }
+        # A stored Arrow schema has the types already, and is newer than any notes that it carries.
+        is_bare = len(path) == 1 and STORED_SCHEMA not in self._notes
+        if is_bare and (repair := pandas_repair(self._pandas, name, type_)):
+            repairs = {leaves[0]: repair}
+        has_int96 = any(column.physical_type == "INT96" for column in physical.values())
+        return StoredColumn(path, leaves, type_, repairs, has_int96, not is_nested(type_))
+
+    @cached_property
+    def _leaves(self) -> dict[str, list[tuple[tuple[str, ...], int]]]:
+        """The path and the number of each physical column, by its top-level column."""
+        leaves: dict[str, list[tuple[tuple[str, ...], int]]] = {n: [] for n in self._schema.names}
+        for number, path in enumerate(self._parquet.reader.column_paths):
+            leaves.setdefault(path[0], []).append((tuple(path), number))
+        return leaves
+
+    def _refuse_128_bits(self, name: str, path: tuple[str, ...], type_: pa.DataType) -> None:
+        """Arrow gives such integers as bytes, and Parquet does not say in which order those are."""
+        if pa.binary(16) not in leaf_types(type_):
+            return
+        recorded = stored_schema(self._parquet.metadata)
+        if recorded is None or name not in column_paths(recorded):
+            return
+        meant = leaf_types(column_type(recorded, path, self._source))
+        for read, written in zip(leaf_types(type_), meant, strict=False):
+            if read == pa.binary(16) and pa.types.is_integer(written):
+                raise DistsketchError(
+                    f"{self._source}, column '{name}': 128-bit integers cannot be read. "
+                    "Write them as decimals or as text."
+                )

@@ -1,0 +1,181 @@
+"""Opening a Parquet file, trying again where that fails, and saying why it cannot be read."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
+from itertools import chain
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from distsketch.errors import DistsketchError, MissingFileError
+from distsketch.sources.datafile import DataFile
+from distsketch.sources.parquet.metadata import read_metadata
+from distsketch.sources.table_files.deletes import Positions
+from distsketch.sources.table_files.reader import TableReader, deleted_among
+from distsketch.sources.text_files import text_advice
+from distsketch.storage.ahead import at_once, started_ahead
+from distsketch.storage.location import Location
+from distsketch.storage.ranges import RangedFile, Span
+from distsketch.storage.stamps import ChangedFileError
+from distsketch.storage.versions import Stream, open_version
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+# Seconds to wait before each new try at a read that failed.
+_PAUSES = (0.1, 0.5)
+# Pages are fetched through a buffer of this size, so a huge row group is never in memory whole.
+# It is large only where each refill is a request.
+_LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 23
+_RANGED_BUFFER = 1 << 20
+_MAGIC = (b"PAR1", b"PARE")
+
+
+def attempts(location: Location) -> Iterator[AbstractContextManager[None]]:
+    """Give a context for each try at reading a file. The last one raises, and names the file."""
+
+    @contextmanager
+    def attempt(pause: float | None) -> Iterator[None]:
+        try:
+            yield
+        except (DistsketchError, MemoryError):
+            raise
+        except Exception as error:  # Each filesystem has exceptions of its own.
+            if pause is None:
+                raise _unreadable(location, error) from None
+            time.sleep(pause)
+
+    return map(attempt, (*_PAUSES, None))
+
+
+class OpenFile:
+    """A data file, open at the version that was listed."""
+
+    def __init__(self, file: DataFile, stream: Stream) -> None:
+        self._file, self._stream = file, stream
+
+    @cached_property
+    def metadata(self) -> pq.FileMetaData:
+        return read_metadata(self._stream)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether any reader that opened the path by itself would get the same rows."""
+        return self._file.location.is_local and not self._differs_from_table
+
+    def has_magic(self) -> bool:
+        """Whether the file ends or starts as Parquet does."""
+        self._stream.seek(0, os.SEEK_END)
+        self._stream.seek(max(0, self._stream.tell() - 4))
+        if self._stream.read(4) in _MAGIC:
+            return True
+        self._stream.seek(0)
+        return self._stream.read(4) in _MAGIC
+
+    def parquet(self, **options: Any) -> pq.ParquetFile:
+        """Return a new reader. A table's file has the table's names, and no deleted rows."""
+        parquet = self._stored(**options)
+        if self._file.table and self._differs_from_table:
+            parquet.reader = TableReader(parquet, self._file.table, lambda: self._deleted)
+        return parquet
+
+    def will_read(self, groups: Sequence[int], leaves: Sequence[int]) -> None:
+        """Start to fetch these columns of these row groups, if the file is remote."""
+        if isinstance(self._stream, RangedFile):
+            row_groups = map(self.metadata.row_group, groups)
+            self._stream.will_read([[_span(g.column(n)) for n in leaves] for g in row_groups])
+
+    def rows_in(self, groups: Sequence[int]) -> int:
+        """Return how many rows a reader gives of these row groups."""
+        stored: int = sum(self.metadata.row_group(group).num_rows for group in groups)
+        return stored - len(deleted_among(self._deleted, self.metadata, groups))
+
+    def _stored(self, **options: Any) -> pq.ParquetFile:
+        buffer = _LOCAL_BUFFER if self._file.location.is_local else _REMOTE_BUFFER
+        return pq.ParquetFile(
+            self._stream,
+            buffer_size=_RANGED_BUFFER if isinstance(self._stream, RangedFile) else buffer,
+            pre_buffer=False,
+            page_checksum_verification=True,
+            arrow_extensions_enabled=True,
+            **{"metadata": self.metadata, "coerce_int96_timestamp_unit": "us", **options},
+        )
+
+    @cached_property
+    def _differs_from_table(self) -> bool:
+        table = self._file.table
+        if table is None:
+            return False
+        stored = self._stored().schema_arrow
+        table.check(stored, str(self._file.location))
+        return self._file.deletes is not None or not table.renamed(stored).equals(stored)
+
+    @cached_property
+    def _deleted(self) -> Positions:
+        return self._file.deletes.positions() if self._file.deletes else np.empty(0, np.int64)
+
+
+@contextmanager
+def open_file(file: DataFile) -> Iterator[OpenFile]:
+    """Open a file. If it changes after its listing, fail, by the end of the block at the latest."""
+    try:
+        with open_version(file.location, file.version) as stream:
+            yield OpenFile(file, stream)
+    except FileNotFoundError:
+        if file.table is None:
+            raise
+        raise MissingFileError(
+            f"Cannot read {file.location}: no such file, though its table lists it. "
+            "Vacuuming a table, or expiring its snapshots, deletes the files of old versions."
+        ) from None
+    except ChangedFileError:
+        copies = " If each machine has its own copy, copy it with its times, as rsync -a does."
+        advice = copies if file.version.is_of_another_machine else ""
+        raise DistsketchError(
+            f"{file.location} changed during the job, so its old and new rows would be mixed. "
+            f"Run it again once nothing is writing there.{advice}"
+        ) from None
+
+
+def each_at_once(function: Callable[[DataFile], Value], files: Sequence[DataFile]) -> list[Value]:
+    """Call a function on each file, on several at a time if they are remote."""
+    if files and files[0].location.answers_at_once:
+        return at_once(function, files)
+    return [function(file) for file in files]
+
+
+def one_after_another(
+    read: Callable[[Item], Iterator[Value]], pieces: Sequence[Item], *, remote: bool
+) -> Iterator[Value]:
+    """Chain what is read from each piece. Remote pieces are opened ahead of their turn."""
+    streams = map(read, pieces)
+    return started_ahead(streams) if remote and len(pieces) > 1 else chain.from_iterable(streams)
+
+
+def _span(chunk: pq.ColumnChunkMetaData) -> Span:
+    """Return where a column chunk lies. Some writers give a missing dictionary the offset 0."""
+    start = chunk.data_page_offset
+    if chunk.has_dictionary_page and 0 < chunk.dictionary_page_offset < start:
+        start = chunk.dictionary_page_offset
+    return start, start + chunk.total_compressed_size
+
+
+def _unreadable(location: Location, error: Exception) -> DistsketchError:
+    if isinstance(error, FileNotFoundError):
+        return MissingFileError(f"Cannot read {location}: no such file.")
+    cause = location.cause(error)
+    if not isinstance(error, pa.ArrowInvalid) or (head := location.head(8)).startswith(_MAGIC):
+        damaged = "it is damaged or cut short: " if isinstance(error, pa.ArrowInvalid) else ""
+        return DistsketchError(f"Cannot read {location}: {damaged}{cause}.")
+    if not head:
+        advice = " It has no bytes: a write may have failed. Remove it or write it again."
+    elif head.startswith(b"ARROW1") and location.name.endswith(".sketch"):
+        advice = " For a sketch file, use 'distsketch decode'."
+    else:
+        advice = text_advice(str(location))
+    return DistsketchError(f"{location} is not a Parquet file.{advice}")

@@ -1,0 +1,73 @@
+"""Cutting files into shards of about equal work."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from distsketch.sources.datafile import DataFile
+from distsketch.sources.parquet.footers import Footer
+
+# Opening a file costs about as much as encoding this many rows.
+_ROWS_PER_FILE = 20_000
+# A job of n rows has shards of sqrt(n * _SHARD_SCALE) rows: both their number and their size grow
+# with it. The plan never depends on the cluster, so neither does the order in which floats add.
+_SHARD_SCALE = 100_000
+# A shard's ledger and its names cost about as much as encoding 500,000 rows. So shards grow
+# to _AMPLE_ROWS as soon as that leaves _FEWEST_SHARDS of them.
+_AMPLE_ROWS, _FEWEST_SHARDS = 6_000_000, 4
+_LARGEST_SHARD = 64_000_000  # Some seconds of work, which is little to lose with a worker.
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some row groups of one file, in order."""
+
+    file: DataFile
+    groups: tuple[int, ...]
+    rows: int
+
+
+def shards(
+    footers: Sequence[tuple[DataFile, Footer]], least_rows: int, *, in_fixed_order: bool = False
+) -> list[list[Piece]]:
+    """Split huge files and group tiny ones. Skipped row groups are left out.
+
+    With `in_fixed_order`, the shards are cut as if none were skipped, so some may be empty.
+    """
+    counted = [(file, footer, _group_sizes(footer, in_fixed_order)) for file, footer in footers]
+    total = sum(sum(sizes.values()) + _ROWS_PER_FILE for _, _, sizes in counted)
+    ample = min(_AMPLE_ROWS, total // _FEWEST_SHARDS)
+    target = max(least_rows, ample, min(math.isqrt(total * _SHARD_SCALE), _LARGEST_SHARD))
+    result: list[list[Piece]] = []
+    room = 0
+    for file, footer, sizes in counted:
+        for groups in _parts(sizes, target):
+            rows = sum(sizes[group] for group in groups)
+            if rows / 2 >= room:
+                result.append([])
+                room = target
+            room -= rows + _ROWS_PER_FILE
+            if read := tuple(group for group in groups if group not in footer.skipped):
+                result[-1].append(Piece(file, read, sum(sizes[group] for group in read)))
+    return result
+
+
+def _group_sizes(footer: Footer, with_skipped: bool) -> dict[int, int]:
+    return {
+        group: rows
+        for group, rows in enumerate(footer.group_rows)
+        if rows and (with_skipped or group not in footer.skipped)
+    }
+
+
+def _parts(sizes: dict[int, int], target: int) -> list[list[int]]:
+    """Cut one file's row groups into equal parts, of about `target` rows."""
+    total = sum(sizes.values())
+    number = max(1, round(total / target))
+    parts: dict[int, list[int]] = {}
+    start = 0
+    for group, size in sizes.items():
+        middle = start + size // 2  # A row group goes to the part that its middle is in.
+        parts.setdefault(middle * number // total, []).append(group)
+        start += size
+    return list(parts.values())

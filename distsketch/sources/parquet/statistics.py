@@ -1,0 +1,202 @@
+"""Skipping the row groups whose statistics show that no row passes the filter.
+
+Statistics only ever rule out. Where they are absent, or their writer is not known to get them
+right, or anything else is in doubt, the row group is read.
+"""
+
+import json
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from distsketch.errors import DistsketchError
+from distsketch.expr.filters import Condition
+from distsketch.expr.query import Query
+from distsketch.keys.arrays import from_bytes, from_numpy, to_numpy, value_type
+from distsketch.sources.parquet.layout import StoredColumn
+
+Bound = int | float | bytes
+Flags = NDArray[np.bool_]
+
+# The first version of each writer whose statistics hold for every type. Before it, and in other
+# writers, bytes were ordered as signed, NaN spoiled bounds, or nulls went uncounted.
+_SOUND_SINCE = {
+    "parquet-cpp-arrow": (6, 0),
+    "parquet-mr": (1, 10),
+    "parquet-rs": (20, 0),
+    "delta-rs": (0, 0),
+    "duckdb": (1, 0),
+    "polars": (0, 0),
+}
+_WRITER = re.compile(r"([a-z-]+)\D*(?:(\d+)\.(\d+))?")
+_UNITS = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
+_TEXTS = (pa.string(), pa.large_string())
+_BINARIES = (pa.binary(), pa.large_binary())
+
+
+class Extent(NamedTuple):
+    """What is known of one column in one row group. The default is nothing."""
+
+    bounds: tuple[Bound, Bound] | None = None  # No value but NaN is outside them.
+    may_have_nulls: bool = True
+    may_have_values: bool = True
+
+
+@dataclass(frozen=True)
+class Extents:
+    type: pa.DataType
+    groups: tuple[Extent, ...]
+
+
+def read_extents(parquet: pq.ParquetFile, column: StoredColumn) -> Extents | None:
+    """Return a column's statistics, or None if they do not describe the values that a job sees."""
+    if not column.is_flat or column.repairs or column.has_int96 or not column.leaves:
+        return None
+    metadata, leaf, type_ = parquet.metadata, column.leaves[0], value_type(column.raw_type)
+    if not _is_sound(metadata.created_by or ""):
+        return None
+    has_bounds = _bounds_apply(parquet.schema.column(leaf), type_)
+    extents = []
+    for number in range(metadata.num_row_groups):
+        group = metadata.row_group(number)
+        statistics, extent = group.column(leaf).statistics, Extent()
+        if statistics is not None and has_bounds and statistics.has_min_max:
+            extent = Extent(_bounds(statistics.min_raw, statistics.max_raw, type_))
+        if statistics is not None and statistics.has_null_count:
+            nulls = statistics.null_count
+            # Writers differ on whether a null struct counts as a null field.
+            may_have_nulls = nulls != 0 or len(column.path) > 1
+            extent = Extent(extent.bounds, may_have_nulls, nulls != group.num_rows)
+        extents.append(extent)
+    return Extents(type_, tuple(extents))
+
+
+def groups_that_may_pass(
+    query: Query,
+    extents_of: Callable[[str], Sequence[Extents | None]],
+    sizes: Sequence[int],
+) -> list[bool]:
+    """Say of each row group of some files, in order, whether a row of it may pass the filter.
+
+    `extents_of` gives a column's extents in each file, and `sizes` the files' numbers of groups.
+    """
+    starts = np.cumsum([0, *sizes]).tolist()
+
+    @cache
+    def verdicts(condition: Condition) -> list[bool]:
+        # All the files with one type are tested in one call, since there may be very many.
+        by_type: dict[pa.DataType, tuple[list[int], list[Extent]]] = {}
+        for start, extents in zip(starts, extents_of(condition.column), strict=False):
+            if extents is not None:
+                places, groups = by_type.setdefault(extents.type, ([], []))
+                places += range(start, start + len(extents.groups))
+                groups += extents.groups
+        result = np.ones(starts[-1], bool)
+        for type_, (places, groups) in by_type.items():
+            result[places] = _may_pass(condition, type_, groups)
+        return list(result.tolist())
+
+    def may_pass(group: int) -> bool:
+        return query.may_pass(lambda condition: verdicts(condition)[group])
+
+    return [may_pass(group) for group in range(starts[-1])]
+
+
+def _may_pass(condition: Condition, type_: pa.DataType, extents: Sequence[Extent]) -> Flags:
+    if condition.of_folders:  # Folder names compare by what they spell, which is another order.
+        return np.ones(len(extents), bool)
+    if condition.function == "is_null":
+        return np.array([extent.may_have_nulls for extent in extents], bool)
+    result = np.array([extent.may_have_values for extent in extents], bool)
+    known = {i: extent.bounds for i, extent in enumerate(extents) if extent.bounds}
+    if condition.value is None or not known:
+        return result
+    lows, highs = (_as_array(bounds, type_) for bounds in zip(*known.values(), strict=True))
+    try:
+        result[list(known)] &= _reaches(condition, lows, highs)
+    except DistsketchError:  # If the filter is at fault, reading the rows will say so.
+        return np.ones(len(extents), bool)
+    return result
+
+
+def _reaches(condition: Condition, lows: pa.Array, highs: pa.Array) -> Flags:
+    """Say of each range whether a value in it may pass. The filter's own comparison decides."""
+
+    def passes(function: str, values: pa.Array) -> Flags:
+        mask = replace(condition, function=function).mask(values)
+        return np.asarray(to_numpy(mask.cast(pa.uint8())), bool)
+
+    function = condition.function
+    if pa.types.is_floating(lows.type):  # No statistic says whether there is a NaN.
+        nan = from_numpy(np.array([math.nan], f"f{lows.type.byte_width}"))
+        if passes(function, nan)[0]:
+            return np.ones(len(lows), bool)
+    if function in ("less", "less_equal"):
+        return passes(function, lows)
+    if function in ("greater", "greater_equal"):
+        return passes(function, highs)
+    if function == "equal":
+        return passes("less_equal", lows) & passes("greater_equal", highs)
+    if function == "not_equal":
+        return passes(function, lows) | passes(function, highs)
+    return np.ones(len(lows), bool)
+
+
+def _is_sound(created_by: str) -> bool:
+    writer = _WRITER.match(created_by.lower())
+    if writer is None or writer[1] not in _SOUND_SINCE:
+        return False
+    return (int(writer[2] or 0), int(writer[3] or 0)) >= _SOUND_SINCE[writer[1]]
+
+
+def _bounds_apply(stored: pq.ColumnSchema, type_: pa.DataType) -> bool:
+    """Whether a column's bounds are in the units and the order of its type."""
+    types, physical = pa.types, stored.physical_type
+    if types.is_timestamp(type_) or types.is_time(type_):
+        unit = json.loads(stored.logical_type.to_json()).get("timeUnit")
+        return bool(_UNITS.get(unit) == type_.unit)
+    if types.is_decimal(type_):
+        return bool(physical != "BYTE_ARRAY" and stored.scale == type_.scale)
+    if types.is_integer(type_) or types.is_date32(type_) or types.is_duration(type_):
+        return bool(physical == ("INT64" if type_.bit_width == 64 else "INT32"))
+    if types.is_floating(type_):
+        return bool(physical in ("FLOAT", "DOUBLE"))
+    return bool(physical == "BOOLEAN" or (physical == "BYTE_ARRAY" and type_ in _TEXTS + _BINARIES))
+
+
+def _bounds(low: Bound, high: Bound, type_: pa.DataType) -> tuple[Bound, Bound] | None:
+    """Turn stored bounds into numbers or bytes that Python orders as the type does."""
+    if isinstance(low, bytes) and isinstance(high, bytes) and not pa.types.is_decimal(type_):
+        # Text may be cut short, and the upper bound then raised: both still hold.
+        return (low, high) if low <= high else None
+    least, most = _number(low, type_), _number(high, type_)
+    return (least, most) if least <= most else None  # This also fails where either is NaN.
+
+
+def _number(bound: Bound, type_: pa.DataType) -> int | float:
+    if isinstance(bound, bytes):
+        return int.from_bytes(bound, "big", signed=True)
+    if pa.types.is_unsigned_integer(type_):  # It is stored in the bits of a signed one.
+        return int(bound) % (1 << int(type_.bit_width))
+    return bound
+
+
+def _as_array(bounds: Sequence[Bound], type_: pa.DataType) -> pa.Array:
+    if type_ in _TEXTS + _BINARIES:
+        texts = from_bytes([bound for bound in bounds if isinstance(bound, bytes)])
+        return texts.view(pa.large_string()) if type_ in _TEXTS else texts
+    if pa.types.is_floating(type_):
+        return from_numpy(np.array(bounds, f"f{type_.byte_width}"))
+    if pa.types.is_boolean(type_):
+        return from_numpy(np.array(bounds, np.uint8)).cast(type_)
+    width = type_.byte_width
+    data = b"".join((int(bound) % 256**width).to_bytes(width, "little") for bound in bounds)
+    return pa.Array.from_buffers(type_, len(bounds), [None, pa.py_buffer(data)])

@@ -1,0 +1,253 @@
+"""Sources that give their rows a batch at a time, and only in the process that holds them.
+
+Each library is recognised without importing it: no one has its objects unless it is imported.
+"""
+
+import os
+import sys
+import weakref
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, Protocol
+
+import pyarrow as pa
+
+from distsketch.errors import DistsketchError, UsageError, redact
+from distsketch.sources import frames
+from distsketch.sources.batch_sizes import BATCH_ROWS
+
+if TYPE_CHECKING:
+    import duckdb
+    import polars as pl
+    import pyarrow.dataset as ds
+
+SOURCE = "the stream"
+READ_ONCE = (
+    "The stream can be read only once. For a second pass, give a DuckDB relation, a Polars "
+    "LazyFrame or a pyarrow dataset, or write the rows to Parquet first."
+)
+
+# About what Arrow and Python spend on a batch besides its buffers.
+_BATCH_OVERHEAD_BYTES = 2000
+_QUOTE = '"'
+# Polars decodes Parquet ahead of a consumer that is slower, up to a share of the machine's memory.
+# A budget of 16 MB of stored bytes still keeps us busy. Only the environment can set it.
+_POLARS_READ_AHEAD = ("POLARS_ROW_GROUP_PREFETCH_KBYTES_BUDGET", "16384")
+
+# Readers that a job has begun on. A second job would get the rest of the rows, and not know it.
+_BEGUN: "weakref.WeakSet[pa.RecordBatchReader]" = weakref.WeakSet()
+
+
+class Stream(Protocol):
+    """Columns that are chosen by their top-level names, and then read from start to end."""
+
+    names: list[str]
+    repeatable: bool  # Whether `batches` may be called again.
+
+    def schema(self, chosen: Sequence[str]) -> pa.Schema:
+        """Return the fields of some columns, without reading a row."""
+
+    def batches(self, chosen: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """Yield the rows of some columns, in batches of any size."""
+
+
+def as_stream(source: Any) -> Stream | None:
+    """Return a source as a stream, or None if it is not one."""
+    with explained():
+        if _is_a(source, "duckdb", "DuckDBPyRelation"):
+            return _Relation(source)
+        if _is_a(source, "polars", "LazyFrame"):
+            return _LazyFrame(source)
+        if _is_a(source, "pyarrow.dataset", "Dataset"):
+            return _Dataset(source)
+        if _is_a(source, "pyarrow.dataset", "Scanner"):  # It may be over a reader, and cannot say.
+            return OneShot(source.projected_schema, source)
+        if isinstance(source, pa.RecordBatchReader):
+            return OneShot(source.schema, source)
+        if hasattr(source, "__arrow_c_stream__"):
+            reader = pa.RecordBatchReader.from_stream(source)
+            return OneShot(reader.schema, reader)
+    return None
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turn the failure of a stream's own library, or of the caller's code, into our error."""
+    try:
+        yield
+    except (DistsketchError, MemoryError):
+        raise
+    except Exception as error:
+        cause = redact(str(error)).strip() or type(error).__name__
+        raise DistsketchError(f"Cannot read {SOURCE}: {cause}") from error
+
+
+class OneShot:
+    """A stream that cannot go back to its start: a reader, a scanner or any Arrow C stream."""
+
+    repeatable = False
+
+    def __init__(self, schema: pa.Schema, source: "pa.RecordBatchReader | ds.Scanner") -> None:
+        if source in _BEGUN:
+            raise UsageError(
+                "This stream has been read before, and cannot go back to its start. Make a new one."
+            )
+        self.names: list[str] = schema.names
+        self._schema, self._source = schema, source
+        self._rest: Iterator[pa.RecordBatch] | None = None
+        self._read_ahead: deque[pa.RecordBatch] = deque()
+        self._is_spent = False
+
+    def schema(self, chosen: Sequence[str]) -> pa.Schema:
+        return pa.schema([field for field in self._schema if field.name in chosen])
+
+    def whole(self, chosen: Sequence[str], most_bytes: int) -> pa.Table | None:
+        """Return all the rows if they fit in `most_bytes`. If not, `batches` still gives all."""
+        size = 0
+        for batch in self._unread(chosen):
+            self._read_ahead.append(batch)
+            size += batch.get_total_buffer_size() + _BATCH_OVERHEAD_BYTES
+            if size > most_bytes:
+                return None
+        return pa.Table.from_batches(self._read_ahead, self.schema(chosen))
+
+    def batches(self, chosen: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        if self._is_spent:
+            raise DistsketchError(READ_ONCE)
+        self._is_spent = True
+        while self._read_ahead:
+            yield self._read_ahead.popleft()
+        yield from self._unread(chosen)
+
+    def _unread(self, chosen: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        if self._rest is None:
+            reader = self._source
+            if isinstance(reader, pa.RecordBatchReader):
+                _BEGUN.add(reader)
+            else:
+                reader = reader.to_reader()
+            places = [place for place, name in enumerate(self.names) if name in chosen]
+            self._rest = (batch.select(places) for batch in reader)
+        return self._rest
+
+
+class _Relation:
+    """A DuckDB query. It is run with just the chosen columns, so DuckDB reads no others."""
+
+    repeatable = True
+
+    def __init__(self, relation: "duckdb.DuckDBPyRelation") -> None:
+        self.names = list(relation.columns)
+        self._relation = relation
+
+    def schema(self, chosen: Sequence[str]) -> pa.Schema:
+        return self._reader(chosen, schema_only=True).schema
+
+    def batches(self, chosen: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        with self._reader(chosen, schema_only=False) as reader:
+            yield from reader
+
+    def _reader(self, chosen: Sequence[str], *, schema_only: bool) -> pa.RecordBatchReader:
+        # By position, as DuckDB's names can repeat, or differ in case alone.
+        columns = [
+            f'#{position} as "{name.replace(_QUOTE, 2 * _QUOTE)}"'
+            for position, name in enumerate(self.names, start=1)
+            if name in chosen
+        ]
+        query: Any = self._relation.project(", ".join(columns))
+        if schema_only:
+            query = query.limit(0)
+        if hasattr(query, "to_arrow_reader"):
+            return query.to_arrow_reader(BATCH_ROWS)
+        return query.fetch_arrow_reader(BATCH_ROWS)  # Its name before DuckDB 1.5.
+
+
+class _LazyFrame:
+    """A Polars query, run by its streaming engine with just the chosen columns."""
+
+    repeatable = True
+
+    def __init__(self, frame: "pl.LazyFrame") -> None:
+        if not hasattr(frame, "collect_batches"):
+            raise UsageError("This Polars cannot stream a LazyFrame. Upgrade it, or collect it.")
+        self.names = frame.collect_schema().names()
+        self._frame = frame
+
+    def schema(self, chosen: Sequence[str]) -> pa.Schema:
+        empty = self._narrowed(chosen).collect_schema().to_frame()
+        return frames.to_table(empty, chosen).schema
+
+    def batches(self, chosen: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        with _default_setting(*_POLARS_READ_AHEAD):  # Polars reads it as the query starts.
+            parts = self._narrowed(chosen).collect_batches(chunk_size=BATCH_ROWS, lazy=True)
+            part = next(parts, None)
+        while part is not None:
+            yield from frames.to_table(part, chosen).to_batches()
+            part = next(parts, None)
+
+    def _narrowed(self, chosen: Sequence[str]) -> "pl.LazyFrame":
+        import polars as pl
+
+        # By position, as Polars takes a name such as `*` for a pattern.
+        return self._frame.select(pl.nth([self.names.index(name) for name in chosen]))
+
+
+class _Dataset:
+    """A pyarrow dataset, of any format, scanned for just the chosen columns."""
+
+    repeatable = True
+
+    def __init__(self, dataset: "ds.Dataset") -> None:
+        self.names: list[str] = dataset.schema.names
+        self._dataset = dataset
+
+    def schema(self, chosen: Sequence[str]) -> pa.Schema:
+        return pa.schema([field for field in self._dataset.schema if field.name in chosen])
+
+    def batches(self, chosen: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        import pyarrow.dataset as ds
+
+        with _without_pre_buffering(self._dataset):
+            yield from self._dataset.to_batches(
+                columns={name: ds.field(name) for name in chosen},
+                batch_size=BATCH_ROWS,
+                # With any reading ahead, Arrow buffers whole files for a consumer that is slower.
+                batch_readahead=0,
+                fragment_readahead=0,
+                use_threads=False,
+            )
+
+
+@contextmanager
+def _without_pre_buffering(dataset: "ds.Dataset") -> Iterator[None]:
+    """Stop Arrow from holding all the chosen bytes of a Parquet file while it reads that file.
+
+    The dataset's own options are changed and put back, as a copy would lose its decryption keys.
+    """
+    options = getattr(getattr(dataset, "format", None), "default_fragment_scan_options", None)
+    if options is None or not getattr(options, "pre_buffer", False):
+        yield
+        return
+    options.pre_buffer = False
+    try:
+        yield
+    finally:
+        options.pre_buffer = True
+
+
+@contextmanager
+def _default_setting(name: str, value: str) -> Iterator[None]:
+    """Set an environment variable for a while, unless it has a value of the user's own."""
+    if name in os.environ:
+        yield
+        return
+    os.environ[name] = value
+    try:
+        yield
+    finally:
+        os.environ.pop(name, None)
+
+
+def _is_a(source: object, module: str, class_name: str) -> bool:
+    return isinstance(source, getattr(sys.modules.get(module), class_name, ()))

@@ -1,0 +1,270 @@
+import datetime as dt
+import shutil
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import distsketch
+from distsketch.expr.query import Query
+from distsketch.folders.periods import slicing, spool, waves
+from distsketch.sketch import file
+from distsketch.sources.binding import identity
+from distsketch.sources.listing import list_files
+from distsketch.storage.location import Location
+from tests.folders.periods.helpers import (
+    BY_DAY,
+    SMALL,
+    by_day,
+    encode_days,
+    watch_reads,
+    write_rows,
+)
+from tests.helpers import as_dict, sketch_of, write
+
+FIRST = {1: {"x": 1}, 2: {"x": 2, "y": 4}, 3: {"y": 8}}
+
+
+@pytest.fixture
+def root(tmp_path):
+    """Two files that share a day, and their sketches."""
+    write_rows(tmp_path / "d" / "a.parquet", (1, "x", 1), (2, "x", 2))
+    write_rows(tmp_path / "d" / "b.parquet", (2, "y", 4), (3, "y", 8))
+    encode_days(tmp_path)
+    return tmp_path
+
+
+def days(names):
+    return [int(name[-2:]) for name in names]
+
+
+def test_an_expression_gives_a_sketch_for_each_value(root, cli):
+    assert by_day(root / "s") == FIRST
+    assert "Encoded 0 periods into s; 3 unchanged." in cli(*BY_DAY).err
+    whole = distsketch.encode(root / "d", "k", "w", **SMALL)
+    assert distsketch.merge(root / "s") == whole
+
+
+def test_a_new_file_is_read_once_and_changes_only_its_periods(root, monkeypatch):
+    reads = watch_reads(monkeypatch)
+    write_rows(root / "d" / "c.parquet", (4, "z", 16), (1, "x", 32))
+    assert days(encode_days(root).written) == [1, 4]
+    assert not encode_days(root).written
+    assert reads == ["c.parquet"]
+    assert by_day(root / "s") == FIRST | {1: {"x": 33}, 4: {"z": 16}}
+
+
+def test_a_file_with_no_row_in_the_filter_is_not_read_again(root, monkeypatch):
+    encode_days(root, where="k=x")
+    reads = watch_reads(monkeypatch)
+    encode_days(root, where="k=x")
+    assert reads == []
+
+
+def test_a_changed_file_makes_just_its_periods_stale(root, cli):
+    write_rows(root / "d" / "b.parquet", (2, "y", 5), (3, "z", 8), (3, "z", 1))
+    notes = cli(*BY_DAY).err
+    assert "Encoded 2 periods (day=2024-02-02 and 1 other) into s; 1 unchanged" in notes
+    assert "since files changed" in notes
+    assert by_day(root / "s") == {1: {"x": 1}, 2: {"x": 2, "y": 5}, 3: {"z": 9}}
+
+
+@pytest.mark.parametrize("dropped", [None, "keep", "forget"])
+def test_files_that_are_moved_or_compacted_count_once(root, dropped):
+    (root / "d" / "a.parquet").rename(root / "d" / "moved.parquet")
+    encode_days(root, dropped=dropped)
+    assert by_day(root / "s") == FIRST
+    shutil.rmtree(root / "d")
+    write_rows(root / "d" / "all.parquet", (3, "y", 8), (2, "y", 4), (1, "x", 1), (2, "x", 2))
+    encode_days(root, dropped=dropped)
+    assert by_day(root / "s") == FIRST
+    assert days(encode_days(root).unchanged) == [1, 2, 3]
+
+
+def test_rows_that_left_the_data_stay_in_their_sketches_unless_forgotten(root, cli):
+    (root / "d" / "a.parquet").unlink()
+    assert "Gone from the data, or not named in this run: day=2024-02-01 and 1" in cli(*BY_DAY).err
+    assert by_day(root / "s") == FIRST
+    cli(*BY_DAY, "--dropped", "forget")
+    assert by_day(root / "s") == FIRST | {2: {"y": 4}}
+
+
+def test_a_file_that_shrank_does_not_shrink_a_sketch_unasked(root, cli):
+    write_rows(root / "d" / "a.parquet", (1, "x", 1), (1, "x", 1), (2, "x", 2), (2, "x", 2))
+    cli(*BY_DAY)
+    write_rows(root / "d" / "a.parquet", (1, "x", 1), (2, "x", 2), (2, "x", 2))
+    for flags in ([], ["--dropped", "keep"]):
+        notes = cli(*BY_DAY, *flags).err
+        assert "day=2024-02-01 has 2 rows, and the data 1" in notes
+        assert by_day(root / "s")[1] == {"x": 2}
+    cli(*BY_DAY, "--dropped", "forget")
+    assert by_day(root / "s")[1] == {"x": 1}
+
+
+def test_late_rows_for_a_dropped_day_wait_for_the_users_word(root, cli):
+    shutil.rmtree(root / "d")
+    write_rows(root / "d" / "late.parquet", (2, "x", 16), (4, "z", 32))
+    assert "add --dropped keep" in cli(*BY_DAY).err
+    assert days(encode_days(root).held) == [2]
+    assert by_day(root / "s") == FIRST | {4: {"z": 32}}
+    for _ in range(2):
+        cli(*BY_DAY, "--dropped", "keep")
+        assert by_day(root / "s") == FIRST | {2: {"x": 18, "y": 4}, 4: {"z": 32}}
+
+
+def test_a_dropped_file_that_comes_back_changed_is_never_added_to_itself(root):
+    (root / "d" / "a.parquet").unlink()
+    write_rows(root / "d" / "b.parquet", (2, "y", 4), (2, "y", 1), (3, "y", 8))
+    assert days(encode_days(root, dropped="keep").held) == [2]
+    assert by_day(root / "s") == FIRST
+
+
+def test_a_sketch_that_a_larger_one_replaces_is_set_aside_and_can_be_merged_in(root, cli):
+    (root / "d" / "a.parquet").unlink()
+    write_rows(root / "d" / "c.parquet", (1, "z", 2), (1, "z", 4))
+    assert "s/.replaced" in cli(*BY_DAY).err
+    assert by_day(root / "s")[1] == {"z": 6}
+    day = "s/day=2024-02-01.sketch"
+    cli("merge", day, "s/.replaced/day=2024-02-01.*", "-o", day)
+    write_rows(root / "d" / "later.parquet", (1, "z", 8))
+    cli(*BY_DAY, "--dropped", "keep")
+    assert by_day(root / "s")[1] == {"x": 1, "z": 14}
+
+
+def test_new_options_do_not_cost_a_sketch_its_dropped_rows(root, cli):
+    (root / "d" / "a.parquet").unlink()
+    notes = cli(*BY_DAY, "--seed", "1").err
+    assert "since the options changed: day=2024-02-03." in notes
+    assert "not made again: day=2024-02-01 and 1 other" in notes
+    assert by_day(root / "s") == FIRST
+
+
+def test_a_filter_on_the_period_chooses_periods_and_makes_none_stale(root):
+    write_rows(root / "d" / "c.parquet", (1, "z", 1), (3, "z", 1))
+    outcome = encode_days(root, where="day>=2024-02-02")
+    assert [days(outcome.filtered), days(outcome.unchanged), days(outcome.written)] == [
+        [1],
+        [2],
+        [3],
+    ]
+    assert days(encode_days(root).written) == [1]
+    assert by_day(root / "s") == FIRST | {1: {"x": 1, "z": 1}, 3: {"y": 8, "z": 1}}
+
+
+@pytest.mark.parametrize("damage", [b"", b"[1]", b'{"split": "other"}'])
+def test_the_index_only_saves_reading(root, damage):
+    (root / "s" / ".index.json").write_bytes(damage)
+    (root / "s" / "day=2024-02-02.sketch").unlink()
+    assert days(encode_days(root).written) == [2]
+    assert by_day(root / "s") == FIRST
+
+
+def test_a_file_with_another_kind_of_key_is_refused_before_anything_is_written(root, cli):
+    write_rows(root / "d" / "c.parquet", (4, 7, 1))
+    assert "text in the sketch, but integer in d/c.parquet" in cli(*BY_DAY, status=1).err
+    assert by_day(root / "s") == FIRST
+
+
+def test_whole_numbers_are_one_key_and_one_period_however_a_later_file_stores_them(tmp_path):
+    for name, number in [("a", 5), ("b", 5.0)]:
+        write(tmp_path / "d" / f"{name}.parquet", p=[number], k=[number])
+        distsketch.encode_by(tmp_path / "d", "p", tmp_path / "s", "k", **SMALL)
+    assert as_dict(distsketch.load(tmp_path / "s" / "p=5.sketch").decode()) == {5: 2}
+
+
+def test_one_name_cannot_stand_for_two_expressions(root):
+    with pytest.raises(distsketch.DistsketchError, match=r"made with --by 'date\(at\) as day'"):
+        distsketch.encode_by(root / "d", "w as day", root / "s", "k")
+
+
+def test_periods_and_the_whole_of_their_files_do_not_sum(root, cli):
+    cli(*BY_DAY[:6], "-o", "all.sketch", *BY_DAY[-4:])
+    assert "count twice" in cli("decode", "all.sketch", "s/*03.sketch", status=1).err
+    rest = cli("decode", "all.sketch", "--minus", "s/*03.sketch", "--format", "json")
+    assert rest.totals == {"x": 3, "y": 4}
+    distsketch.encode_by(root / "d", "month(at) as month", root / "m", "k", "w", **SMALL)
+    assert "split one file in different ways" in cli("decode", "s", "m").err
+
+
+def test_a_column_with_too_many_values_is_refused_and_leaves_nothing(cli, tmp_path):
+    write(tmp_path / "d.parquet", k=np.arange(slicing.MOST_PERIODS + 1))
+    error = cli("encode", "d.parquet", "--key", "k", "--by", "k", "-o", "s", status=2).err
+    assert "more than 10,000 values" in error
+    assert not (tmp_path / "s").exists()
+
+
+@pytest.mark.parametrize(
+    ("values", "names"),
+    [
+        (["a/b", "", None], ["a%2Fb", "", "__HIVE_DEFAULT_PARTITION__"]),
+        ([True, False], ["true", "false"]),
+        ([Decimal("1.50"), Decimal(-2)], ["1.5", "-2"]),
+        ([dt.datetime(2024, 2, 1, 9)], ["2024-02-01T09%3A00%3A00"]),
+    ],
+)
+def test_any_kind_of_value_names_a_file(tmp_path, values, names):
+    source = write(tmp_path / "d.parquet", v=values, k=range(len(values)))
+    distsketch.encode_by(source, "v", tmp_path / "s", "k", **SMALL)
+    for key, name in enumerate(names):
+        assert distsketch.load(tmp_path / "s" / f"v={name}.sketch").decode().keys == [key]
+
+
+def test_tasks_that_run_out_of_room_hand_on_the_rest(tmp_path, monkeypatch):
+    for module, name, value in [
+        (slicing, "_TASK_BYTES", 150_000),
+        (slicing, "_ROW_BYTES", 30_000),
+        (slicing, "_BATCH_BYTES", 2000),
+        (spool, "_BYTES_IN_MEMORY", 1000),
+        (waves, "_LEAST_WAVE_ROWS", 1),
+    ]:
+        monkeypatch.setattr(module, name, value)
+    rng, reads = np.random.default_rng(0), watch_reads(monkeypatch)
+    periods, weights = rng.zipf(1.5, 60_000) % 20, rng.integers(-5, 9, 60_000)
+    keys = np.char.add("key ", rng.integers(0, 50, 60_000).astype(str))
+    for part in range(2):
+        columns = {"p": periods[part::2], "k": keys[part::2], "w": weights[part::2]}
+        write(tmp_path / "d" / f"{part}.parquet", {"row_group_size": 5000}, **columns)
+    distsketch.encode_by(tmp_path / "d", "p", tmp_path / "s", "k", "w", **SMALL)
+    assert len(reads) > 2
+    for period in range(20):
+        found, rows = distsketch.load(tmp_path / "s" / f"p={period}.sketch"), periods == period
+        assert found == sketch_of(keys[rows], weights[rows], **SMALL)
+        assert found.rows == rows.sum()
+
+
+def test_a_table_in_memory_counts_as_one_new_file(tmp_path):
+    def encoded(keys, **options):
+        table = pa.table({"day": [1] * len(keys), "k": keys})
+        distsketch.encode_by(table, "day", tmp_path, "k", **SMALL, **options)
+        return as_dict(distsketch.load(tmp_path / "day=1.sketch").decode())
+
+    assert encoded(["a", "b"]) == encoded(["b", "a"], dropped="keep") == {"a": 1, "b": 1}
+    assert encoded(["a"]) == {"a": 1, "b": 1}
+    assert encoded(["a"], dropped="keep") == {"a": 2, "b": 1}
+
+
+@pytest.mark.parametrize(("key", "types"), [("k", []), ("hour", ["hour int64"])])
+def test_a_folder_of_the_first_release_is_current_and_takes_new_files(
+    tmp_path, monkeypatch, key, types
+):
+    write(tmp_path / "d" / "day=1" / "hour=5" / "a.parquet", k=[5])
+    files, query = list_files([Location.of(tmp_path / "d")]), Query.of(key)
+    parts = [identity(files, query), *([identity(files, query, *types)] if types else [])]
+    contents = distsketch.encode(tmp_path / "d", key, **SMALL).contents.without_ledger()
+    contents.origin.parts.update(dict.fromkeys(parts, 1))
+    Location.of(tmp_path / "s" / "day=1.sketch").write(file.to_bytes(contents))
+    arguments, reads = (tmp_path / "d", "day", tmp_path / "s", key), watch_reads(monkeypatch)
+    assert distsketch.encode_by(*arguments, **SMALL).unchanged == ["day=1"]
+    write(tmp_path / "d" / "day=1" / "hour=6" / "b.parquet", k=[6])
+    distsketch.encode_by(*arguments, **SMALL)
+    assert reads == ["b.parquet"]
+    assert distsketch.merge(tmp_path / "s") == sketch_of([5, 6], **SMALL)
+
+
+def test_a_cluster_makes_the_same_sketches_and_history(root, cluster):
+    shutil.rmtree(root / "s")
+    encode_days(root, scheduler=cluster.address)
+    assert by_day(root / "s") == FIRST
+    history = distsketch.history(root / "s", scheduler=cluster.address)
+    assert history.estimates.tolist() == [[0, 4, 8], [1, 2, 0]]
