@@ -14,7 +14,7 @@ from distsketch.results.comparison import Comparison
 from distsketch.results.comparison_forms import comparison_forms
 from distsketch.results.forms import Forms
 from distsketch.rows.sketch import RowContents
-from distsketch.sources.scan import Scan
+from distsketch.sources.dataset import Scan
 
 _log = logging.getLogger("distsketch")
 

@@ -14,8 +14,8 @@ from distsketch.results.forms import Forms
 from distsketch.results.result import Result
 from distsketch.results.result_forms import result_forms
 from distsketch.sketch.contents import Contents
-from distsketch.sources.binding import open_source
-from distsketch.sources.scan import Scan
+from distsketch.sources.dataset import Scan
+from distsketch.sources.open import bind_one, open_dataset
 
 # Floats summed in another order differ by far less than this share of the largest cell.
 _FLOAT_TOLERANCE = 1e-9
@@ -46,19 +46,13 @@ def _data_behind(contents: Contents, chosen: Chosen, request: Request, runner: R
     filters = request.where if _names_columns(chosen) else chosen.other_filters
     query = following(request, contents, (*filters, *contents.origin.where))
     parameters = contents.parameters
-    runner.check_fits(parameters)
-    source = open_source(
-        request.data,
-        query,
-        parameters,
-        runner,
-        request.storage_options,
-        sketch_types=contents.key_types,
-    )
+    runner.budget().check_fits(parameters)
+    dataset = open_dataset(request.data, request.storage_options, runner)
+    scan = bind_one(dataset, query, contents.key_types)
     if request.exact:
-        again = encoded(source, parameters)
+        again = encoded(scan, parameters)
         _check_same_rows(contents, runner.compute([again.contents], "Checking", again.leaves)[0])
-    return source
+    return scan
 
 
 def _names_columns(chosen: Chosen) -> bool:

@@ -21,7 +21,8 @@ from distsketch.results.forms import Forms
 from distsketch.results.result import Result
 from distsketch.results.result_forms import result_forms
 from distsketch.sketch.contents import Contents
-from distsketch.sources.binding import open_sides, open_source
+from distsketch.sources.dataset import Dataset
+from distsketch.sources.open import bind_one, bind_sides, open_dataset
 
 _log = logging.getLogger("distsketch")
 
@@ -89,18 +90,18 @@ def _of_data(request: Request, runner: Runner) -> Inquiry:
     if not request.has("after"):  # One pass, in which the filters send each row to its sides.
         filters = request.before_where, request.after_where
         query = Query.of(key, request.weight, request.where, filters)
-        source = open_source(request.before, query, parameters, runner, storage)
-        return inquiry_of(request, parameters, [Data(source, None)])
+        scan = bind_one(open_dataset(request.before, storage, runner), query)
+        return inquiry_of(request, parameters, [Data(scan, None)])
     given = {side: _given(request, side) for side in SIDES}
-    sides: dict[str, tuple[Any, Query]] = {
-        side: (source, Query.of(key, request.weight, where))
+    sides: dict[str, tuple[Dataset, Query]] = {
+        side: (open_dataset(source, storage, runner), Query.of(key, request.weight, where))
         for side, (source, where) in given.items()
     }
     # Files that two versions of a table share cancel, but each side's own totals need them.
     wants_sides = request.exact or request.sides
     skip = not wants_sides and request.before_where == request.after_where
-    sources = open_sides(sides, parameters, runner, storage, skip_shared=skip)
-    return inquiry_of(request, parameters, [Data(sources[side], side) for side in SIDES])
+    scans = bind_sides(sides, skip_shared=skip)
+    return inquiry_of(request, parameters, [Data(scans[side], side) for side in SIDES])
 
 
 def _against_sketch(
@@ -114,17 +115,12 @@ def _against_sketch(
     stored.check_filters(replace(chosen[sketched], other_filters=own), sketch.origin)
     data, where = _given(request, side)
     query, parameters = following(request, sketch, where), sketch.parameters
-    runner.check_fits(parameters)
-    source = open_sides(
-        {side: (data, query)},
-        parameters,
-        runner,
-        request.storage_options,
-        sketch_types=sketch.key_types,
-    )[side]
-    origins = {sketched: sketch.origin, side: source.origin}
+    runner.budget().check_fits(parameters)
+    dataset = open_dataset(data, request.storage_options, runner)
+    scan = bind_sides({side: (dataset, query)}, sketch.key_types)[side]
+    origins = {sketched: sketch.origin, side: scan.origin}
     stored.compare_sides(origins["before"], origins["after"])
-    return inquiry_of(request, parameters, [Data(source, side)], sketches)
+    return inquiry_of(request, parameters, [Data(scan, side)], sketches)
 
 
 def _tell_of_empty_side(findings: Findings) -> None:

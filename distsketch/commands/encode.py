@@ -8,7 +8,7 @@ from distsketch.execution.graph import step
 from distsketch.execution.runners import Runner
 from distsketch.results.forms import SketchFile
 from distsketch.sketch.sketch import Sketch
-from distsketch.sources.binding import open_source
+from distsketch.sources.open import bind_one, open_dataset
 
 
 def run(request: Request, runner: Runner) -> Sketch:
@@ -22,11 +22,9 @@ def lazily(request: Request, runner: Runner) -> Delayed:
 
 def _plan(request: Request, runner: Runner) -> Flow:
     parameters = request.parameters
-    runner.check_fits(parameters)
-    source = open_source(
-        request.datasets, request.query, parameters, runner, request.storage_options
-    )
-    return encoded(source, parameters)
+    runner.budget().check_fits(parameters)
+    dataset = open_dataset(request.datasets, request.storage_options, runner)
+    return encoded(bind_one(dataset, request.query), parameters)
 
 
 def present(sketch: Sketch, request: Request) -> SketchFile:

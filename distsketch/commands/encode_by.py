@@ -12,8 +12,9 @@ from distsketch.folders.periods.recipe import Recipe
 from distsketch.folders.periods.updating import Update
 from distsketch.folders.periods.writing import on_threads
 from distsketch.keys.headings import heading
-from distsketch.sources.listing import list_files, some
-from distsketch.sources.survey import locations_of
+from distsketch.sources.files import FileDataset
+from distsketch.sources.listing import some
+from distsketch.sources.open import locations_of, open_dataset
 from distsketch.storage.location import Location
 
 _log = logging.getLogger("distsketch")
@@ -25,7 +26,7 @@ _ATTEMPTS = 4
 def run(request: Request, runner: Runner) -> Outcome:
     """Bring the folder up to date. A sketch whose data is gone is kept: it may be all there is."""
     location = Location.of(str(request.output), request.storage_options)
-    runner.check_fits(request.parameters)
+    runner.budget().check_fits(request.parameters)
     location.check_writable(as_folder=True)
     folder, by = Folder(location), str(request.by)
     sources = locations_of(request.datasets, request.storage_options)
@@ -33,10 +34,11 @@ def run(request: Request, runner: Runner) -> Outcome:
     with folder.locked():
         for _ in range(_ATTEMPTS if sources else 1):  # A stream could not be read again.
             records = _survey(folder, {by, heading(by)})
-            files = list_files(sources) if sources else []
+            dataset = open_dataset(request.datasets, request.storage_options, runner)
+            files = dataset.files if isinstance(dataset, FileDataset) else []
             recipe = Recipe.of(by, request.query, request.parameters, sources or [], files)
             update = Update(recipe, folder, records, files, request.dropped)
-            outcome, remarks = update.run(runner, None if sources else request.datasets)
+            outcome, remarks = update.run(runner, dataset)
             written.update(outcome.written)
             outcome.written = sorted(written)
             outcome.unchanged = [name for name in outcome.unchanged if name not in written]

@@ -8,9 +8,8 @@ from dask.delayed import Delayed
 from distsketch.commands.comparing import passes
 from distsketch.commands.comparing.columns import checked_places, match, renames_of, unknown_column
 from distsketch.commands.comparing.datasets import (
-    InFiles,
     filters_of,
-    open_dataset,
+    open_table,
     type_in_paths,
 )
 from distsketch.commands.request import Request
@@ -44,7 +43,7 @@ def _plan(request: Request, runner: Runner) -> tuple[Delayed, list[Delayed]]:
     places, given = checked_places(request.round), renames_of(request.rename)
     # With a rename, the filters' names are not known until the columns are.
     filters = () if given else filters_of(request.where, {})
-    dataset = open_dataset(request.datasets, filters, request.storage_options, runner)
+    dataset = open_table(request.datasets, filters, request.storage_options, runner)
     renames = _renames_in(dataset.names, given)
     dataset = replace(dataset, filters=filters_of(request.where, renames))
 
@@ -61,14 +60,12 @@ def _plan(request: Request, runner: Runner) -> tuple[Delayed, list[Delayed]]:
     ids = dict.fromkeys(matching.before_name("--id", name) for name in request.id)
     layout = Layout(tuple(matching.pairs), tuple(ids), places)
 
-    in_paths = dataset.texts_in_paths() if isinstance(dataset, InFiles) else {}
+    in_paths = dataset.texts_in_paths()
     hints = {name: type_in_paths(texts) for name, texts in in_paths.items()}
-    source = dataset.source(list(matching.pairs.values()), hints)
+    scan = dataset.scan(list(matching.pairs.values()), hints)
     ignored = dict.fromkeys([*request.ignore, *(n for n in recorded if n not in matching.pairs)])
-    origin = RowOrigin(
-        tuple(ignored), tuple(request.where), source.origin.sources, source.origin.parts
-    )
-    total, leaves = passes.encoded(source, layout, by_column=True)
+    origin = RowOrigin(tuple(ignored), tuple(request.where), scan.origin.sources, scan.origin.parts)
+    total, leaves = passes.encoded(scan, layout, by_column=True)
     return step("label-sketch", _labelled, origin, after=[total]), leaves
 
 

@@ -17,7 +17,7 @@ from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.contents import Contents, Origin
 from distsketch.sketch.encoder import Encoder
 from distsketch.sketch.parameters import Parameters
-from distsketch.sources.scan import Scan
+from distsketch.sources.dataset import Scan
 
 
 class Flow(NamedTuple):
@@ -28,7 +28,9 @@ class Flow(NamedTuple):
 
 
 def encoded(source: Scan, parameters: Parameters) -> Flow:
-    leaves = source.tasks("encode-shard", partial(encode_shard, parameters))
+    leaves = source.tasks(
+        "encode-shard", partial(encode_shard, parameters), least_rows=parameters.least_shard_rows
+    )
     total = tree_sum("sum-sketches", leaves, parameters.matrix.size)
     return Flow(step("label-sketch", _labelled, source.origin, after=[total]), leaves)
 

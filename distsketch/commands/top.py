@@ -11,7 +11,7 @@ from distsketch.expr.query import Query
 from distsketch.results.forms import Forms
 from distsketch.results.result import Result
 from distsketch.results.result_forms import result_forms
-from distsketch.sources.binding import open_source
+from distsketch.sources.open import bind_one, open_dataset
 
 
 def run(request: Request, runner: Runner) -> Result:
@@ -29,5 +29,5 @@ def present(result: Result, request: Request) -> Forms:
 def _plan(request: Request, runner: Runner) -> Inquiry:
     query = Query.of(key_of(request), request.weight, request.where)
     parameters = parameters_of(request, runner)
-    source = open_source(request.datasets, query, parameters, runner, request.storage_options)
-    return inquiry_of(request, parameters, [Data(source)])
+    scan = bind_one(open_dataset(request.datasets, request.storage_options, runner), query)
+    return inquiry_of(request, parameters, [Data(scan)])

@@ -17,8 +17,8 @@ from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.client import FutureCancelledError
 
 from distsketch.errors import DistsketchError, MissingFileError, UsageError, redact
+from distsketch.execution.memory import Budget, Process
 from distsketch.execution.progress import Progress
-from distsketch.sketch.parameters import Parameters
 from distsketch.version import VERSION
 
 _log = logging.getLogger("distsketch")
@@ -120,13 +120,17 @@ class ClusterRunner:
         with explained():
             return max(1, sum(self.client.nthreads().values()))
 
-    def check_fits(self, parameters: Parameters) -> None:
+    def budget(self, asked: int | None = None) -> Budget:
         with explained():
             workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        limits = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
-        parameters.check_memory()
-        if limits:
-            parameters.check_memory(min(limits), "a worker, for each thread,")
+        processes = [
+            Process(each["memory_limit"], each["nthreads"], is_worker=True)
+            if each["memory_limit"]
+            else Process.this_one(each["nthreads"])
+            for each in workers
+        ]
+        tightest = min(processes, key=lambda each: each.limit / each.threads, default=None)
+        return Budget.of(tightest or Process.this_one(1), asked)
 
     def compute(
         self, outputs: Sequence[Delayed], label: str, counted: Sequence[Delayed]

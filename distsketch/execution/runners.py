@@ -13,8 +13,9 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
 from distsketch.errors import UsageError
+from distsketch.execution.memory import Budget, Process
 from distsketch.execution.progress import Progress, ignore_progress
-from distsketch.sketch.parameters import Parameters, whole_number
+from distsketch.sketch.parameters import whole_number
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -30,8 +31,8 @@ class Runner(Protocol):
     ) -> list[Any]:
         """Compute the outputs, and report progress as the `counted` tasks finish."""
 
-    def check_fits(self, parameters: Parameters) -> None:
-        """Refuse a sketch that is too large for the memory of a worker."""
+    def budget(self, asked: int | None = None) -> Budget:
+        """Return the memory that a job may use here, given the bytes that --memory `asked` for."""
 
     @property
     def threads(self) -> int:
@@ -48,8 +49,8 @@ class ThreadRunner:
     def threads(self) -> int:
         return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
-    def check_fits(self, parameters: Parameters) -> None:
-        parameters.check_memory()
+    def budget(self, asked: int | None = None) -> Budget:
+        return Budget.of(Process.this_one(self.threads), asked)
 
     def compute(
         self, outputs: Sequence[Delayed], label: str, counted: Sequence[Delayed]

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.expr.formula import Formula
-from distsketch.expr.names import CLOCK_WORDS, Schema, is_name, mentioned_names
+from distsketch.expr.names import CLOCK_WORDS, Scope, is_name, mentioned_names
 from distsketch.expr.rows import Rows
 from distsketch.expr.values import booleans, by_row, compacted, kind
 from distsketch.keys.arrays import unwrapped
@@ -71,7 +71,7 @@ class Expression:
         simple = Condition.parse(self.text)
         return simple.recipe if simple else [self.text, "", ""]
 
-    def resolved(self, schema: Schema) -> "Filter":
+    def resolved(self, schema: Scope) -> "Filter":
         if simple := Condition.parse(self.text):
             return simple.resolved(schema)
         return Expression(self.text, Formula.of("filter", self.text, schema))
@@ -124,7 +124,7 @@ class Condition:
         written = Condition.parse(self.text) or self
         return [written.column, written.function, written.value or ""]
 
-    def resolved(self, schema: Schema) -> "Filter":
+    def resolved(self, schema: Scope) -> "Filter":
         """Keep the simple meaning wherever there is one, and else read the text as SQL."""
         name = schema.find(self.column)
         if name is None and is_name(self.column):
@@ -134,7 +134,7 @@ class Condition:
                 return Expression(self.text, Formula.of("filter", self.text, schema))
         return replace(self, column=name)
 
-    def doubt(self, schema: Schema) -> str | None:
+    def doubt(self, schema: Scope) -> str | None:
         """Return a note if the value looks as though it was meant as a column, or as SQL."""
         if self.value is None or self.text.rstrip().endswith("'"):
             return None

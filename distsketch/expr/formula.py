@@ -13,7 +13,7 @@ from distsketch.expr.columns import UnknownColumnError
 from distsketch.expr.evaluation import evaluate, mask, plain
 from distsketch.expr.functions.casts import cast
 from distsketch.expr.functions.nested import Positions, unnested
-from distsketch.expr.names import Schema
+from distsketch.expr.names import Scope
 from distsketch.expr.rows import Rows, all_of
 from distsketch.expr.tree import (
     Call,
@@ -41,7 +41,7 @@ class Formula:
     mixed: frozenset[str]  # The columns that files store in several types.
 
     @classmethod
-    def of(cls, role: str, text: str, schema: Schema, expression: str | None = None) -> "Formula":
+    def of(cls, role: str, text: str, schema: Scope, expression: str | None = None) -> "Formula":
         """Parse a text, or the `expression` that it starts with, and check it on no rows."""
         # Importing sqlglot takes longer than a small job, and plain columns never come here.
         from distsketch.expr.parser import parse
@@ -183,7 +183,7 @@ def _repeated(array: pa.Array, parents: Positions) -> pa.Array:
     return takeable(array).take(from_numpy(parents))
 
 
-def _check_use(root: Node, role: str, schema: Schema) -> None:
+def _check_use(root: Node, role: str, schema: Scope) -> None:
     """Refuse what is a fine expression, but not for this role."""
     for call in (node for node in root.inputs if isinstance(node, Call)):
         if role == "filter":

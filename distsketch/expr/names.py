@@ -35,7 +35,7 @@ _TOKEN = re.compile(
 
 
 @dataclass(frozen=True)
-class Schema:
+class Scope:
     """What is known of a source's columns when a job is planned."""
 
     names: tuple[str, ...]

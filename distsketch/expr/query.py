@@ -14,7 +14,7 @@ from distsketch.errors import DistsketchError, UsageError
 from distsketch.expr import implications
 from distsketch.expr.filters import Condition, Filter, parse_filter
 from distsketch.expr.formula import Formula, with_elements
-from distsketch.expr.names import Schema, TypesOf, is_name, mentioned_names
+from distsketch.expr.names import Scope, TypesOf, is_name, mentioned_names
 from distsketch.expr.rows import Rows, all_of
 from distsketch.expr.values import is_true
 from distsketch.keys.headings import split_alias
@@ -100,7 +100,7 @@ class Query:
         self, names: Iterable[str], source: str, types_of: TypesOf | None = None
     ) -> "Query":
         """Bind each text to the columns of a source, and refuse any that cannot be computed."""
-        schema = Schema(tuple(dict.fromkeys(names)), source, types_of)
+        schema = Scope(tuple(dict.fromkeys(names)), source, types_of)
         if self.needs_key and not self.key:
             raise UsageError(
                 f"Name the key with --key. The columns of {source} are: {schema.listing}."
@@ -217,7 +217,7 @@ class Query:
         return replace(self, where=tuple(map(change, self.where)), sides=sides)
 
 
-def _resolved_term(role: str, text: str, schema: Schema) -> Term:
+def _resolved_term(role: str, text: str, schema: Scope) -> Term:
     """A column with just that name wins over any other reading of the text."""
     if name := schema.find(text):
         return Term(name, text)
@@ -231,7 +231,7 @@ def _resolved_term(role: str, text: str, schema: Schema) -> Term:
     return Term(formula, alias or text)
 
 
-def _tell_doubts(filters: Sequence[Filter], schema: Schema) -> None:
+def _tell_doubts(filters: Sequence[Filter], schema: Scope) -> None:
     """Tell the user of each simple filter whose value may have been meant as SQL."""
     for filter_ in filters:
         if isinstance(filter_, Condition) and (doubt := filter_.doubt(schema)):

@@ -14,7 +14,7 @@ from distsketch.sketch import file
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.sketch import Sketch
 from distsketch.sources.listing import some
-from distsketch.sources.survey import locations_of
+from distsketch.sources.open import locations_of
 from distsketch.sources.tables.detection import is_table_object, names_a_version
 from distsketch.storage.location import Location, StorageOptions
 

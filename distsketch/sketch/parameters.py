@@ -60,6 +60,11 @@ class Parameters:
     def matrix(self) -> FastScheme | PaperScheme:
         return _matrix(self)
 
+    @property
+    def least_shard_rows(self) -> int:
+        """Making and merging a sketch costs about as much a cell as encoding costs a row."""
+        return 3 * self.matrix.size if self.scheme == "fast" else 1
+
     def check_memory(self, limit: int | None = None, owner: str = "this machine") -> None:
         """Refuse a sketch that cannot be worked on within `limit` bytes."""
         needed = _WORKING_COPIES * 8 * self.matrix.size

@@ -10,18 +10,52 @@ from distsketch.expr.query import Batch
 from distsketch.keys.arrays import value_type
 from distsketch.keys.conversion import NUMBERS, converted, kind_for_numbers
 from distsketch.keys.kinds import KeyType, KeyTypes
+from distsketch.sketch.amounts import weight_kind
 
 _log = logging.getLogger("distsketch")
 
 
-def on_side(place: str, side: str) -> str:
+Types = dict[pa.DataType, str]  # The types of a column or a term, each with a file that has it.
+_BySide = Mapping[str, Mapping[str, Types]]  # For each side, the types of each term.
+
+
+def agreed_key_types(key: Sequence[str], sides: _BySide, sketch_types: KeyTypes) -> KeyTypes:
+    """Return the job's kind for each key column. Raise if the sides have none in common."""
+    # A sketch with another number of columns is refused when the two are combined.
+    sketched = sketch_types if len(sketch_types) == len(key) else [None] * len(key)
+    return tuple(
+        _agreed_type(column, _on_all_sides(column, sides), in_sketch)
+        for column, in_sketch in zip(key, sketched, strict=True)
+    )
+
+
+def check_weight(weight: str | None, sides: _BySide) -> None:
+    """Refuse a weight that cannot be summed, and say which file has it."""
+    if weight is None:
+        return
+    types = _on_all_sides(weight, sides)
+    for type_, place in types.items():
+        try:
+            weight_kind(type_)
+        except DistsketchError as error:
+            raise type(error)(f"{place}, column '{weight}': {error}") from None
+    _check_one_unit(weight, types)
+
+
+def _on_side(place: str, side: str) -> str:
     """Name a file or a table, and its side if the job has two."""
     return f"{place} ({side})" if side else place
 
 
-def agreed_type(
-    column: str, types: Mapping[pa.DataType, str], sketched: KeyType | None = None
-) -> KeyType:
+def _on_all_sides(term: str, sides: _BySide) -> Types:
+    types: Types = {}
+    for side, term_types in sides.items():
+        for type_, place in term_types.get(term, {}).items():
+            types.setdefault(type_, _on_side(place, side))
+    return types
+
+
+def _agreed_type(column: str, types: Types, sketched: KeyType | None) -> KeyType:
     """Return the kind of a key column, given its types and where each is found. Raise if none fits.
 
     `sketched` is the column's kind in a stored sketch, which cannot change.
@@ -48,7 +82,7 @@ def agreed_type(
     return kind_for_numbers(numbers) if numbers and not is_fixed else united
 
 
-def check_one_unit(column: str, types: Mapping[pa.DataType, str]) -> None:
+def _check_one_unit(column: str, types: Types) -> None:
     """Tell the user the unit of a weight that is a duration. Refuse it beside plain numbers."""
     durations, numbers = [], []
     for type_, place in types.items():
@@ -67,7 +101,7 @@ def check_one_unit(column: str, types: Mapping[pa.DataType, str]) -> None:
 
 def with_key_types(columns: Sequence[str], types: KeyTypes, side: str, batch: Batch) -> Batch:
     """Convert a batch's keys to the job's kinds of number, and name its side for messages."""
-    source, keys = on_side(batch.source, side), list(batch.keys)
+    source, keys = _on_side(batch.source, side), list(batch.keys)
     for place, type_ in enumerate(types):
         try:
             keys[place] = converted(keys[place], type_)

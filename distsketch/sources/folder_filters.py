@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from distsketch.errors import DistsketchError
 from distsketch.expr.filters import Filter
-from distsketch.expr.names import Schema
+from distsketch.expr.names import Scope
 from distsketch.expr.query import Query
 from distsketch.expr.rows import Rows
 from distsketch.sources.datafile import DataFile
@@ -39,7 +39,7 @@ def passing_folders(
     A fault in a filter is left for planning to report, when all the columns are known.
     """
     known = {**stored, **types}
-    schema = Schema(tuple(known), "", lambda name: [known[name]])
+    schema = Scope(tuple(known), "", lambda name: [known[name]])
 
     def resolved(filters: Sequence[Filter]) -> tuple[Filter, ...]:
         usable = []

@@ -2,21 +2,17 @@
 
 from distsketch.execution.runners import ThreadRunner
 from distsketch.expr.query import Query
-from distsketch.sources.parquet.plan import plan_of
-from distsketch.sources.parquet.reader import read_shard
-from distsketch.sources.parquet.shards import shards
-from distsketch.sources.survey import listing_of, survey
+from distsketch.sources.open import open_dataset
 
 
 def planned(path, key, where=None):
-    query = Query.of(key, where=where)
-    return plan_of(survey(listing_of(path, None), query, ThreadRunner()), query, {})
+    return open_dataset(path, None, ThreadRunner()).bind(Query.of(key, where=where))
 
 
-def batches_of(plan):
-    return [batch for part in shards(plan.footers, 1) for batch in read_shard(part, plan.reading)]
+def batches_of(scan):
+    return [batch for shard in scan.shards(1) for batch in shard.read()]
 
 
-def values_of(plan):
+def values_of(scan):
     """Return the first key column of every row that is read."""
-    return [value for batch in batches_of(plan) for value in batch.keys[0].to_pylist()]
+    return [value for batch in batches_of(scan) for value in batch.keys[0].to_pylist()]

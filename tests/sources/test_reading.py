@@ -192,7 +192,7 @@ def test_one_huge_row_group_is_read_in_bounded_batches(tmp_path, options):
     write(tmp_path / "a.parquet", options, k=pa.repeat("x" * 2000, 50_000))
     plan = planned(tmp_path, "k")
     (shard,) = shards(plan.footers, 1)
-    sizes = [batch.keys[0].nbytes for batch in reader.read_shard(shard, plan.reading)]
+    sizes = [batch.keys[0].nbytes for batch in plan.reader(shard)]
     assert max(sizes) < 10_000_000
 
 

@@ -51,7 +51,7 @@ STREAMS = REPEATABLE | {
 @pytest.fixture(autouse=True)
 def keep_nothing(monkeypatch):
     """Treat every stream as too long to keep, and share it between two threads on any machine."""
-    monkeypatch.setattr("distsketch.sources.objects._KEPT_BYTES", 1)
+    monkeypatch.setattr("distsketch.sources.memory.streams._KEPT_BYTES", 1)
     with dask.config.set(num_workers=2):
         yield
 

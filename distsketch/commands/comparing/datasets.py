@@ -14,17 +14,12 @@ from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
 from distsketch.expr.filters import Condition, Filter, parse_filter
 from distsketch.expr.query import Query
-from distsketch.sketch.parameters import Parameters
-from distsketch.sources import frames
-from distsketch.sources.binding import parquet_source
-from distsketch.sources.datafile import DataFile, declared_types
-from distsketch.sources.objects import column_names, open_object
-from distsketch.sources.parquet.catalog import Catalog, partition_types
-from distsketch.sources.parquet.footers import Footer
-from distsketch.sources.parquet.plan import plan_of
+from distsketch.sources.datafile import declared_types
+from distsketch.sources.dataset import Dataset, Hints, Scan, Schema
+from distsketch.sources.files import FileDataset
+from distsketch.sources.open import open_dataset
+from distsketch.sources.parquet.catalog import Catalog
 from distsketch.sources.partitions import constant, inferred_type
-from distsketch.sources.scan import Scan
-from distsketch.sources.survey import FileListing, listing_of, survey
 from distsketch.storage.location import StorageOptions
 
 # Where pandas stores an index that has no name. In a DataFrame, that is no column either.
@@ -42,100 +37,46 @@ _FLOAT_DIGITS = 15  # With more, two numbers in paths could be one float.
 
 
 @dataclass(frozen=True)
-class InMemory:
-    """A table, a DataFrame or a stream."""
+class Table:
+    """A dataset whose columns are all wanted, and the filters on its rows."""
 
-    table: Any
+    dataset: Dataset
     filters: tuple[Filter, ...]
-    names: list[str]
-
-    def type_of(self, name: str) -> pa.DataType | None:
-        """Return a column's type, if that can be had without reading a stream."""
-        if not frames.is_in_memory(self.table):
-            return None
-        return frames.to_table(self.table, [name]).schema.types[0]
-
-    def source(self, names: Sequence[str], hints: Mapping[str, pa.DataType]) -> Scan:
-        return open_object(self.table, Query(tuple(names), where=self.filters), Parameters())
-
-
-@dataclass(frozen=True)
-class InFiles:
-    """A dataset whose footers have been read."""
-
-    listing: FileListing
-    filters: tuple[Filter, ...]
-    catalog: Catalog  # Of those files that the filters may need.
+    schema: Schema
 
     @property
     def names(self) -> list[str]:
-        return _columns_among(self.catalog.top_level)
+        names = dict.fromkeys(self.schema.top_level)
+        return [name for name in names if not _UNNAMED_INDEX.fullmatch(name)]
 
     def type_of(self, name: str) -> pa.DataType | None:
-        return next(iter(self.catalog.types(name)), None)
+        return next(iter(self.schema.types(name)), None)
 
     def texts_in_paths(self) -> dict[str, set[str]]:
         """Return the values of each column that has no type, as only paths hold it."""
-        files, names, texts = self.listing.files, self.names, dict[str, set[str]]()
-        stored = {footer.top_level for _, footer in self.catalog.footers}
+        if not isinstance(self.dataset, FileDataset) or not isinstance(self.schema, Catalog):
+            return {}
+        files, names, texts = self.dataset.files, self.names, dict[str, set[str]]()
+        stored = {footer.top_level for _, footer in self.schema.footers}
         typed = set(declared_types(files)).union(*stored)
         for own, text in {pair for file in files for pair in file.partitions.items()}:
             if text is not None and find_column(own, typed) is None:
                 texts.setdefault(find_column(own, names) or own, set()).add(text)
         return texts
 
-    def rows_in(self, files: Sequence[DataFile]) -> int | None:
-        """Return how many rows some of the files give, if their footers alone can tell."""
-        if self.filters or any(file.deletes for file in files):
-            return None
-        return sum(sum(footer.group_rows) for _, footer in _among(self.catalog.footers, files))
-
-    def source(
-        self,
-        names: Sequence[str],
-        hints: Mapping[str, pa.DataType],
-        only: Sequence[DataFile] | None = None,
-    ) -> Scan:
-        """`hints` are the types of columns that only paths hold. `only` leaves other files out."""
-        files, in_paths = self.listing.files, partition_types(self.listing.files)
-        for own in in_paths:
-            if (name := find_column(own, hints)) is not None:
-                in_paths[own] = hints[name]
-        catalog = Catalog(
-            self.catalog.footers, in_paths, declared_types(files), self.catalog.source
-        )
-        plan = plan_of(catalog, Query(tuple(names), where=self.filters), {})
-        footers = plan.footers if only is None else _among(plan.footers, only)
-        return parquet_source(plan, footers, Parameters(), self.listing.locations)
+    def scan(self, names: Sequence[str], untyped: Mapping[str, pa.DataType]) -> Scan:
+        """Bind some columns. `untyped` are the types of those that only paths hold."""
+        return self.dataset.bind(Query(tuple(names), where=self.filters), Hints(untyped))
 
 
-Dataset = InMemory | InFiles
-
-
-def open_dataset(
+def open_table(
     source: Any, filters: tuple[Filter, ...], storage: StorageOptions | None, runner: Runner
-) -> Dataset:
-    listing = listing_of(source, storage)
-    dataset: Dataset
-    if listing is None:
-        dataset = InMemory(source, filters, _columns_among(column_names(source)))
-    else:
-        query = Query((), where=filters, needs_key=False)
-        dataset = InFiles(listing, filters, survey(listing, query, runner, every_column=True))
-    if not dataset.names:
+) -> Table:
+    dataset = open_dataset(source, storage, runner)
+    table = Table(dataset, filters, dataset.schema(Query((), where=filters, needs_key=False)))
+    if not table.names:
         raise UsageError("A table with no columns cannot be compared.")
-    return dataset
-
-
-def _columns_among(names: Sequence[str]) -> list[str]:
-    return [name for name in dict.fromkeys(names) if not _UNNAMED_INDEX.fullmatch(name)]
-
-
-def _among(
-    footers: Sequence[tuple[DataFile, Footer]], files: Sequence[DataFile]
-) -> list[tuple[DataFile, Footer]]:
-    locations = {file.location for file in files}
-    return [(file, footer) for file, footer in footers if file.location in locations]
+    return table
 
 
 def type_in_paths(texts: set[str], other: pa.DataType | None = None) -> pa.DataType:

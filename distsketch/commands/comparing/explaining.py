@@ -18,8 +18,8 @@ from distsketch.results.comparison_cells import Column
 from distsketch.rows import changes as pairing
 from distsketch.rows.changes import CHANGED, Change
 from distsketch.rows.sketch import RowContents
-from distsketch.sources.scan import Scan
-from distsketch.sources.streams import READ_ONCE
+from distsketch.sources.dataset import Scan
+from distsketch.sources.memory.readers import READ_ONCE
 
 
 def explained(

@@ -18,7 +18,7 @@ from distsketch.keys.arrays import from_numpy, unwrapped, value_type
 from distsketch.recovery.peeling.table import entry_words
 from distsketch.rows.layout import Layout
 from distsketch.rows.sketch import RowContents, RowEncoder
-from distsketch.sources.scan import Scan
+from distsketch.sources.dataset import Scan
 
 # A table of this many flags lets through 4% of other rows, where 40,000 ids are wanted.
 _FLAGS = 1 << 20

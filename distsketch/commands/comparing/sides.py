@@ -13,10 +13,9 @@ from distsketch.commands.comparing.columns import (
     unknown_column,
 )
 from distsketch.commands.comparing.datasets import (
-    Dataset,
-    InFiles,
+    Table,
     filters_of,
-    open_dataset,
+    open_table,
     type_in_paths,
 )
 from distsketch.commands.comparing.notes import notes_on_sketches
@@ -24,15 +23,17 @@ from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
+from distsketch.expr.query import Query
 from distsketch.folders.stored_rows import as_row_sketch
 from distsketch.results.comparison import SIDES
 from distsketch.rows.cells import name_keys
 from distsketch.rows.layout import Layout
 from distsketch.rows.sketch import RowContents
-from distsketch.sources.scan import Scan
+from distsketch.sources.dataset import Scan
+from distsketch.sources.files import FileDataset, FileScan
 from distsketch.sources.tables.sharing import split_shared
 
-Opened = Dataset | RowContents
+Opened = Table | RowContents
 _AGAIN = "Run 'encode --rows' again"
 
 
@@ -60,7 +61,7 @@ def open_sides(request: Request, runner: Runner) -> Sides:
     opened: dict[str, Opened] = {}
     for side in SIDES:
         filters = filters_of(where, renames if side == "after" else {})
-        opened[side] = found[side] or open_dataset(getattr(request, side), filters, storage, runner)
+        opened[side] = found[side] or open_table(getattr(request, side), filters, storage, runner)
     matching = _matching(opened, renames, request.ignore)
     # The names of the compared columns on each side, in step.
     own = {"before": list(matching.pairs), "after": list(matching.pairs.values())}
@@ -158,7 +159,7 @@ def _obstacle(
 def _for_counting(opened: dict[str, Opened], matching: Matching, obstacle: str) -> Sides:
     """Return sides that only tell how many rows they have."""
     each = {
-        side: found if isinstance(found, RowContents) else found.source(found.names[:1], {})
+        side: found if isinstance(found, RowContents) else found.scan(found.names[:1], {})
         for side, found in opened.items()
     }
     return Sides(each, Layout(()), {}, matching.unmatched, obstacle=obstacle)
@@ -191,31 +192,37 @@ def _sources(
         "before": _types_in_paths(before, after, own["before"], own["after"]),
         "after": _types_in_paths(after, before, own["after"], own["before"]),
     }
-    same_names = own["before"] == own["after"]
-    if isinstance(before, InFiles) and isinstance(after, InFiles) and same_names:
-        read = None if after.filters else own["after"]
-        split = split_shared(before.listing.files, after.listing.files, read)
-        if split.shared and before.filters == after.filters:
-            each: dict[str, Scan | RowContents] = {
-                "before": before.source(own["before"], hints["before"], split.before),
-                "after": after.source(own["after"], hints["after"], split.after),
-            }
-            rows = after.rows_in(split.shared)
-            return each, after.source(own["after"][:1], {}, split.shared) if rows is None else rows
-    return {
-        side: found if isinstance(found, RowContents) else found.source(own[side], hints[side])
+    each = {
+        side: found if isinstance(found, RowContents) else found.scan(own[side], hints[side])
         for side, found in opened.items()
-    }, 0
+    }
+    old, new = each.values()
+    if not isinstance(old, FileScan) or not isinstance(new, FileScan):
+        return each, 0
+    assert isinstance(before, Table)
+    assert isinstance(after, Table)
+    assert isinstance(before.dataset, FileDataset)
+    assert isinstance(after.dataset, FileDataset)
+    read = None if after.filters else own["after"]
+    split = split_shared(before.dataset.files, after.dataset.files, read)
+    if not split.shared or own["before"] != own["after"] or before.filters != after.filters:
+        return each, 0
+    each = {"before": old.only(split.before), "after": new.only(split.after)}
+    if not after.filters and not any(file.deletes for file in split.shared):
+        return each, new.only(split.shared).rows or 0
+    return each, after.dataset.bind(Query((own["after"][0],), where=after.filters)).only(
+        split.shared
+    )
 
 
 def _types_in_paths(
     side: Opened, other: Opened, names: list[str], other_names: list[str]
 ) -> dict[str, pa.DataType]:
     """A path does not say if `1` is text or a number, so the other side decides where it can."""
-    if not isinstance(side, InFiles):
+    if not isinstance(side, Table):
         return {}
     ours = side.texts_in_paths()
-    theirs = other.texts_in_paths() if isinstance(other, InFiles) else {}
+    theirs = other.texts_in_paths() if isinstance(other, Table) else {}
     types = {}
     for name, other_name in zip(names, other_names, strict=True):
         if name in ours and other_name in theirs:

@@ -37,7 +37,7 @@ def parameters_of(request: Request, runner: Runner) -> Parameters:
 
 def _fitting(request: Request, k: int, runner: Runner) -> Parameters:
     parameters = replace(request.parameters, k=k)
-    runner.check_fits(parameters)
+    runner.budget().check_fits(parameters)
     return parameters
 
 

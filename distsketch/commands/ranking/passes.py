@@ -16,7 +16,7 @@ from distsketch.keys.indexing import Spelling
 from distsketch.results.findings import Findings
 from distsketch.results.result import Result
 from distsketch.sketch.contents import Contents, Origin
-from distsketch.sources.streams import READ_ONCE
+from distsketch.sources.memory.readers import READ_ONCE
 
 _log = logging.getLogger("distsketch")
 
@@ -32,7 +32,7 @@ def first_pass(
     shards = []
     for data in inquiry.to_encode:
         encode = partial(encode_parts, parameters, _router(question, data), groups)
-        shards += data.source.tasks("encode-shard", encode)
+        shards += data.source.tasks("encode-shard", encode, least_rows=parameters.least_shard_rows)
     # Φ is linear, so their sum is the sketch of all the rows.
     stored = Parts({Slot(None, side): contents for side, contents in inquiry.stored.items()})
     terms = [*shards, step("take-sketch", add, stored)] if inquiry.stored else shards
@@ -91,7 +91,9 @@ def _second_pass(inquiry: Inquiry, findings: Delayed) -> tuple[Delayed, list[Del
     question, shards = inquiry.question, []
     for data in inquiry.data:
         recount = partial(second_pass.recount_shard, question, _router(question, data))
-        shards += data.source.tasks("recount-shard", recount, after=[findings])
+        shards += data.source.tasks(
+            "recount-shard", recount, [findings], inquiry.parameters.least_shard_rows
+        )
     terms = shards or [step("take-result", add, second_pass.Recounts({}))]
     inputs = [findings, tree_sum("sum-recounts", terms)]
     return step("name-keys", _checked, question, _sides_read(inquiry), after=inputs), shards

@@ -6,7 +6,7 @@ from typing import Literal
 
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.parameters import Parameters
-from distsketch.sources.scan import Scan
+from distsketch.sources.dataset import Scan
 
 # The answer is after − before. A question that is not about a change has only an after.
 Side = Literal["before", "after"]

@@ -12,7 +12,7 @@ from distsketch.keys.kinds import NUMBERED
 from distsketch.results.display import rounded
 from distsketch.results.findings import Findings
 from distsketch.sketch.parameters import Parameters
-from distsketch.sources.streams import READ_ONCE
+from distsketch.sources.memory.readers import READ_ONCE
 
 _log = logging.getLogger("distsketch")
 
@@ -45,7 +45,7 @@ def larger(inquiry: Inquiry, findings: Findings, passes: int, runner: Runner) ->
         _log.warning(f"A larger sketch would need a second pass. {READ_ONCE}")
         return None
     try:
-        runner.check_fits(parameters)
+        runner.budget().check_fits(parameters)
     except UsageError:  # The summary still names the size, for a larger machine.
         return None
     where = f" in {count(len(gaps), 'group')}" if inquiry.question.per else ""

@@ -10,9 +10,9 @@ from distsketch.keys.headings import heading
 from distsketch.sketch.contents import Origin, Period
 from distsketch.sketch.parameters import Parameters
 from distsketch.sources.datafile import DataFile
+from distsketch.sources.dataset import origin_of
 from distsketch.sources.parquet.catalog import partition_types
 from distsketch.sources.parquet.footers import read_footers
-from distsketch.sources.scan import origin_of
 from distsketch.storage.location import Location
 
 

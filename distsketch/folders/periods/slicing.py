@@ -22,10 +22,8 @@ from distsketch.keys.kinds import KeyType, KeyTypes, describe, unite
 from distsketch.keys.spellings import json_value
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.encoder import Encoder
+from distsketch.sources.files import Piece, Reader
 from distsketch.sources.groups import Value, split
-from distsketch.sources.parquet.plan import Reading
-from distsketch.sources.parquet.reader import read_shard
-from distsketch.sources.parquet.shards import Piece
 from distsketch.sources.partitions import partition_name
 
 # More than a sketch an hour for a year. A column with more values is a key, and not a period.
@@ -73,14 +71,12 @@ class Sliced:
     rest: list[Order] = field(default_factory=list)  # What there was no room for.
 
 
-def slice_files(
-    recipe: Recipe, kinds: KeyTypes, reading: Reading, orders: Sequence[Order]
-) -> Sliced:
+def slice_files(recipe: Recipe, kinds: KeyTypes, read: Reader, orders: Sequence[Order]) -> Sliced:
     """Read row groups until they end or memory is full. Keys must suit the folder's `kinds`."""
     slicer = _Slicer(recipe, kinds)
     for place, order in enumerate(orders):
         rows = 0
-        for batch in read_shard([order.piece], reading):
+        for batch in read([order.piece]):
             if rows >= order.rows_done:  # The same row groups always give the same batches.
                 if slicer.is_full:
                     return slicer.finish([replace(order, rows_done=rows), *orders[place + 1 :]])

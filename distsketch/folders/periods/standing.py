@@ -8,8 +8,8 @@ from distsketch.expr.query import Query
 from distsketch.folders.periods.folder import Header, Record
 from distsketch.folders.periods.recipe import Recipe, path_hash
 from distsketch.sketch.contents import Origin
-from distsketch.sources.binding import identity
 from distsketch.sources.datafile import DataFile
+from distsketch.sources.files import identity
 from distsketch.sources.folder_filters import pruned
 
 

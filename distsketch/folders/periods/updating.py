@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
-from typing import Any
 
 from distsketch.errors import DistsketchError
 from distsketch.execution.runners import Runner
@@ -18,6 +17,8 @@ from distsketch.folders.periods.waves import Wave, Waves
 from distsketch.folders.periods.writing import Writer
 from distsketch.keys.kinds import KeyTypes, unite
 from distsketch.sources.datafile import DataFile
+from distsketch.sources.dataset import Dataset
+from distsketch.sources.files import FileDataset
 from distsketch.sources.folder_filters import pruned
 from distsketch.sources.parquet.footers import read_footers
 from distsketch.sources.partitions import partition_name
@@ -57,13 +58,13 @@ class Update:
         """The periods that were not written, because another run wrote them meanwhile."""
         return self._writer.overtaken
 
-    def run(self, runner: Runner, table: Any = None) -> tuple[Outcome, Remarks]:
-        """Read the files, or else a `table` in memory, which counts as one new file."""
-        waves = Waves(self._recipe, self._kinds(), runner)
-        if table is None:
+    def run(self, runner: Runner, dataset: Dataset) -> tuple[Outcome, Remarks]:
+        """Read the dataset. One that is not files counts as one new file."""
+        waves = Waves(self._recipe, self._kinds(), runner, dataset)
+        if isinstance(dataset, FileDataset):
             incoming = waves.of_files(self._lacking(), self._inventory.files)
         else:
-            incoming = waves.of_object(table, Wanted(secrets.randbits(64), frozenset(), only=False))
+            incoming = waves.of_object(Wanted(secrets.randbits(64), frozenset(), only=False))
         with closing(Spool()) as doubtful, closing(Spool()) as counted:
             self._add_fresh(incoming, doubtful)
             # What becomes of a sketch with lost files depends on all that the data has for it.

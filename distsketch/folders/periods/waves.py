@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from dask.delayed import Delayed
 
@@ -13,13 +12,10 @@ from distsketch.expr.columns import UnknownColumnError
 from distsketch.folders.periods.recipe import Recipe
 from distsketch.folders.periods.slicing import Order, Sliced, Wanted, slice_batches, slice_files
 from distsketch.keys.kinds import KeyType, KeyTypes
-from distsketch.sources.binding import open_source, plan_files
 from distsketch.sources.datafile import DataFile
-from distsketch.sources.listing import some
-from distsketch.sources.parquet.footers import Footer
-from distsketch.sources.parquet.plan import Plan, Reading
-from distsketch.sources.parquet.shards import shards
-from distsketch.sources.scan import least_rows
+from distsketch.sources.dataset import Dataset
+from distsketch.sources.files import FileDataset, FileScan, Reader
+from distsketch.sources.open import bind_one
 
 # An interruption loses a wave or two: some seconds of work or, in a large job, about a tenth.
 _LEAST_WAVE_ROWS, _MOST_WAVES = 32_000_000, 16
@@ -38,33 +34,30 @@ class Waves:
     recipe: Recipe
     kinds: KeyTypes  # Of the keys in the folder's sketches.
     runner: Runner
+    dataset: Dataset
 
     def of_files(self, wanted: Sequence[Wanted], files: Mapping[int, DataFile]) -> Iterator[Wave]:
         """Read what is wanted from some of the data's `files`."""
         if not wanted:
             return
-        plan = self._plan([files[each.file] for each in wanted], list(files.values()))
-        footers = {file.location: (file, footer) for file, footer in plan.footers}
-        rows = {location: sum(footer.group_rows) for location, (_, footer) in footers.items()}
+        scan = self._scan([files[each.file] for each in wanted])
+        rows = {file.location: count for file, count in scan.file_rows}
         sizes = [rows.get(files[each.file].location, 0) for each in wanted]
         for run in _runs(sizes, max(_LEAST_WAVE_ROWS, sum(sizes) // _MOST_WAVES)):
             by_location = {files[each.file].location: each for each in wanted[run]}
-            readable = [footers[location] for location in by_location if location in footers]
-            orders = self._orders(readable, by_location)
-            yield Wave([each.file for each in wanted[run]], self._sliced(plan.reading, orders))
+            part = scan.only(files[each.file] for each in wanted[run])
+            orders = [
+                [Order(piece, by_location[piece.file.location]) for piece in shard]
+                for shard in part.pieces(self.recipe.parameters.least_shard_rows)
+            ]
+            yield Wave([each.file for each in wanted[run]], self._sliced(scan.reader, orders))
 
-    def of_object(self, source: Any, wanted: Wanted) -> Iterator[Wave]:
+    def of_object(self, wanted: Wanted) -> Iterator[Wave]:
         """Read a table or a stream, as if it were one file."""
-        recipe = self.recipe
-        opened = open_source(
-            source,
-            recipe.reading,
-            recipe.parameters,
-            self.runner,
-            None,
-            sketch_types=self._key_types,
-        )
-        tasks = opened.tasks("slice-shard", partial(slice_batches, recipe, self.kinds, wanted))
+        scan = bind_one(self.dataset, self.recipe.reading, self._key_types)
+        slice_shard = partial(slice_batches, self.recipe, self.kinds, wanted)
+        least_rows = self.recipe.parameters.least_shard_rows
+        tasks = scan.tasks("slice-shard", slice_shard, least_rows=least_rows)
         yield Wave([wanted.file], self._computed(tasks))
 
     @property
@@ -73,28 +66,23 @@ class Waves:
         is_read = self.kinds and not self.recipe.is_partition
         return (KeyType("null"), *self.kinds) if is_read else self.kinds
 
-    def _plan(self, files: Sequence[DataFile], every: Sequence[DataFile]) -> Plan:
-        query, name = self.recipe.reading, some(self.recipe.sources)
+    def _scan(self, files: Sequence[DataFile]) -> FileScan:
+        dataset, query = self.dataset, self.recipe.reading
+        assert isinstance(dataset, FileDataset)
         try:
-            return plan_files(files, every, query, self.runner, name, self._key_types)
+            scan = bind_one(dataset.only(files), query, self._key_types)
         except UnknownColumnError:  # It may be that only the new files lack the column.
-            if len(files) == len(every):
+            if len(files) == len(dataset.files):
                 raise
-            return plan_files(every, every, query, self.runner, name, self._key_types)
+            scan = bind_one(dataset, query, self._key_types)
+        assert isinstance(scan, FileScan)
+        return scan
 
-    def _orders(
-        self, footers: Sequence[tuple[DataFile, Footer]], wanted: Mapping[Any, Wanted]
-    ) -> list[list[Order]]:
-        return [
-            [Order(piece, wanted[piece.file.location]) for piece in shard]
-            for shard in shards(footers, least_rows(self.recipe.parameters))
-        ]
-
-    def _sliced(self, reading: Reading, orders: list[list[Order]]) -> Iterator[Sliced]:
+    def _sliced(self, read: Reader, orders: list[list[Order]]) -> Iterator[Sliced]:
         """Run a task for each shard, and then for whatever those had no room for."""
         while orders:
             stage = Stage("slice-shard")
-            tasks = [stage.task(slice_files, self.recipe, self.kinds, reading, o) for o in orders]
+            tasks = [stage.task(slice_files, self.recipe, self.kinds, read, o) for o in orders]
             orders = []
             for sliced in self._computed(tasks):
                 if sliced.rest:

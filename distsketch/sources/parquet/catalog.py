@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 
 import pyarrow as pa
@@ -10,6 +9,7 @@ import pyarrow as pa
 from distsketch.errors import DistsketchError, count
 from distsketch.expr.columns import Spelling, column_paths, column_type
 from distsketch.keys.arrays import value_type
+from distsketch.sources.agreement import Types
 from distsketch.sources.datafile import DataFile, declared_types
 from distsketch.sources.listing import some
 from distsketch.sources.parquet.footers import Footer
@@ -17,8 +17,6 @@ from distsketch.sources.parquet.statistics import Extents
 from distsketch.sources.partitions import inferred_type
 
 _log = logging.getLogger("distsketch")
-
-Types = dict[pa.DataType, str]  # A column's types, each with a file that has it.
 
 
 def partition_types(files: Sequence[DataFile]) -> dict[str, pa.DataType]:
@@ -34,10 +32,6 @@ def partition_types(files: Sequence[DataFile]) -> dict[str, pa.DataType]:
         else:
             types[name] = inferred_type(f.partitions.get(other) for f in files for other in alike)
     return types
-
-
-def has_text(types: Iterable[pa.DataType]) -> bool:
-    return any(value_type(type_) in (pa.string(), pa.large_string()) for type_ in types)
 
 
 class Catalog:
@@ -80,22 +74,16 @@ class Catalog:
         in_paths = self.spelling.find(name, self._in_paths)
         return None if in_paths is None else next(iter(stored), self._in_paths[in_paths])
 
-    def with_text_folders(self, names: Iterable[str]) -> "Catalog":
-        """Return the catalog in which these columns are text, where they are written in paths."""
-        lowered = {name.lower() for name in names}
+    def with_path_types(self, types: Mapping[str, pa.DataType]) -> "Catalog":
+        """Return the catalog in which some columns have other types where paths hold them."""
+        if not types:
+            return self
+        lowered = {name.lower(): type_ for name, type_ in types.items()}
         in_paths = {
-            name: pa.string() if name.lower() in lowered and name not in self._declared else type_
-            for name, type_ in self._in_paths.items()
+            name: own if name in self._declared else types.get(name, lowered.get(name.lower(), own))
+            for name, own in self._in_paths.items()
         }
         return Catalog(self.footers, in_paths, self._declared, self.source)
-
-    def known_types(self, names: Iterable[str]) -> dict[str, Types]:
-        """Return the types of those names that are columns and can be read."""
-        known = {}
-        for name in names:
-            with suppress(DistsketchError):  # If the job uses the column, its plan will say so.
-                known[name] = self.types(name)
-        return known
 
     def zone(self, name: str) -> str | None:
         """Return the zone that a table declares for a column of times, or that some file has."""

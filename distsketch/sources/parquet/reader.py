@@ -1,6 +1,7 @@
 """Reading a shard of Parquet: the filter's columns first, and the others only where rows pass."""
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
@@ -9,17 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsketch.errors import DistsketchError
+from distsketch.expr.columns import Spelling
 from distsketch.expr.filters import Condition
-from distsketch.expr.query import Batch
+from distsketch.expr.query import Batch, Query
 from distsketch.keys.arrays import from_numpy, unwrapped
-from distsketch.sources.agreement import with_key_types
 from distsketch.sources.parquet import decimals
 from distsketch.sources.parquet.batches import ColumnReader
 from distsketch.sources.parquet.cursor import Cursor, Rows
 from distsketch.sources.parquet.int96 import Columns, with_nanoseconds
 from distsketch.sources.parquet.layout import Layout
 from distsketch.sources.parquet.open_file import OpenFile, attempts, one_after_another, open_file
-from distsketch.sources.parquet.plan import Reading
 from distsketch.sources.parquet.shards import Piece
 from distsketch.sources.partitions import constant
 
@@ -28,12 +28,24 @@ from distsketch.sources.partitions import constant
 _LEAST_SPAN_ROWS = 1 << 14
 
 
+@dataclass(frozen=True)
+class Reading:
+    """What every shard needs, to give the same columns whatever its files are like."""
+
+    query: Query
+    partition_types: dict[str, pa.DataType]
+    int96_zones: dict[str, str]  # INT96 columns that other files show to be instants.
+    spelling: Spelling
+    rows: int  # In all the shards.
+    # Whether the weights are floats. Their sum depends on its order, so skipping a row group
+    # must change no shard or batch of the others.
+    in_fixed_order: bool
+
+
 def read_shard(pieces: Sequence[Piece], reading: Reading) -> Iterator[Batch]:
     """Yield once every row that passes the filter. The same pieces give the same batches."""
     remote = bool(pieces) and pieces[0].file.location.answers_at_once
-    agreed = partial(with_key_types, reading.query.key, reading.key_types, reading.side)
-    for batch in one_after_another(partial(_with_retries, reading), pieces, remote=remote):
-        yield agreed(batch)
+    yield from one_after_another(partial(_with_retries, reading), pieces, remote=remote)
 
 
 def _with_retries(reading: Reading, piece: Piece) -> Iterator[Batch]:

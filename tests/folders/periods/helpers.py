@@ -1,7 +1,7 @@
 import datetime as dt
 
 import distsketch
-from distsketch.folders.periods import slicing
+from distsketch.sources.parquet import dataset
 from tests.helpers import as_dict, write
 
 SMALL = {"k": 3, "epsilon": 1}
@@ -29,11 +29,11 @@ def by_day(folder):
 
 def watch_reads(monkeypatch):
     """Return a list that gains a file's name each time that some of its row groups are read."""
-    names, read = [], slicing.read_shard
+    names, read = [], dataset.read_shard
 
-    def reading(pieces, *rest):
+    def reading(pieces, **rest):
         names.extend(piece.file.location.name for piece in pieces)
-        return read(pieces, *rest)
+        return read(pieces, **rest)
 
-    monkeypatch.setattr(slicing, "read_shard", reading)
+    monkeypatch.setattr(dataset, "read_shard", reading)
     return names

@@ -10,7 +10,7 @@ import distsketch
 from distsketch.expr.query import Query
 from distsketch.folders.periods import slicing, spool, waves
 from distsketch.sketch import file
-from distsketch.sources.binding import identity
+from distsketch.sources.files import identity
 from distsketch.sources.listing import list_files
 from distsketch.storage.location import Location
 from tests.folders.periods.helpers import (

@@ -1,4 +1,4 @@
-"""Sources that give their rows a batch at a time, and only in the process that holds them.
+"""Other libraries' queries and readers, each as a `Stream` of Arrow batches.
 
 Each library is recognised without importing it: no one has its objects unless it is imported.
 """
@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError, UsageError, redact
-from distsketch.sources import frames
 from distsketch.sources.batch_sizes import BATCH_ROWS
+from distsketch.sources.memory import frames
 
 if TYPE_CHECKING:
     import duckdb
@@ -54,6 +54,8 @@ class Stream(Protocol):
 
 def as_stream(source: Any) -> Stream | None:
     """Return a source as a stream, or None if it is not one."""
+    if type(source).__name__ == "Series":  # It is an Arrow stream, but of one bare column.
+        return None
     with explained():
         if _is_a(source, "duckdb", "DuckDBPyRelation"):
             return _Relation(source)
@@ -89,10 +91,6 @@ class OneShot:
     repeatable = False
 
     def __init__(self, schema: pa.Schema, source: "pa.RecordBatchReader | ds.Scanner") -> None:
-        if source in _BEGUN:
-            raise UsageError(
-                "This stream has been read before, and cannot go back to its start. Make a new one."
-            )
         self.names: list[str] = schema.names
         self._schema, self._source = schema, source
         self._rest: Iterator[pa.RecordBatch] | None = None
@@ -123,6 +121,11 @@ class OneShot:
     def _unread(self, chosen: Sequence[str]) -> Iterator[pa.RecordBatch]:
         if self._rest is None:
             reader = self._source
+            if reader in _BEGUN:
+                raise UsageError(
+                    "This stream has been read before, and cannot go back to its start. "
+                    "Make a new one."
+                )
             if isinstance(reader, pa.RecordBatchReader):
                 _BEGUN.add(reader)
             else:
@@ -158,9 +161,7 @@ class _Relation:
         query: Any = self._relation.project(", ".join(columns))
         if schema_only:
             query = query.limit(0)
-        if hasattr(query, "to_arrow_reader"):
-            return query.to_arrow_reader(BATCH_ROWS)
-        return query.fetch_arrow_reader(BATCH_ROWS)  # Its name before DuckDB 1.5.
+        return query.to_arrow_reader(BATCH_ROWS)
 
 
 class _LazyFrame:
@@ -169,8 +170,6 @@ class _LazyFrame:
     repeatable = True
 
     def __init__(self, frame: "pl.LazyFrame") -> None:
-        if not hasattr(frame, "collect_batches"):
-            raise UsageError("This Polars cannot stream a LazyFrame. Upgrade it, or collect it.")
         self.names = frame.collect_schema().names()
         self._frame = frame
 

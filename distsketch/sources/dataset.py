@@ -1,0 +1,150 @@
+"""What every source of rows offers: a schema, and a scan for a query.
+
+    dataset = open_dataset(source, storage_options, runner)     # Lists files. Reads none.
+    scan = dataset.bind(query)                                  # Checks the query. Reads no row.
+    tasks = scan.tasks("encode-shard", function)                # One Dask task for each shard.
+
+A new kind of source subclasses `Dataset` and `Scan`, and is recognised in `open.py`.
+"""
+
+import secrets
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from distsketch.execution.graph import Stage
+from distsketch.expr.query import Batch, Query
+from distsketch.keys.kinds import KeyTypes
+from distsketch.sketch.contents import Origin
+from distsketch.sources.agreement import Types, with_key_types
+from distsketch.storage.location import Location
+
+# With fewer rows, making and summing a shard's result takes longer than reading it.
+LEAST_SHARD_ROWS = 500_000
+_SOURCES_NAMED = 8  # In a sketch's origin. A shell's glob may give thousands.
+
+
+class Schema(Protocol):
+    """The columns of a dataset. A name may be given in any case."""
+
+    @property
+    def top_level(self) -> list[str]:
+        """The names of the columns, without the fields of structs."""
+
+    def types(self, name: str) -> Types:
+        """Return the types that a column or a field has: several where files differ.
+
+        There are none if it is absent, or if only its rows can tell. Raises `DistsketchError` if
+        it cannot be read.
+        """
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the other inputs of a job settle about columns that a dataset leaves open."""
+
+    # The type in which to read a column that is stored as text with no type, as in a path.
+    untyped: Mapping[str, pa.DataType] = field(default_factory=dict)
+    # The zone of a column of times that do not say if they have one, by its name in lower case.
+    zones: Mapping[str, str] = field(default_factory=dict)
+
+
+NO_HINTS = Hints()
+
+
+class Shard(NamedTuple):
+    """The rows of one task. `read` is called with the values of `inputs`, and yields batches."""
+
+    read: Callable[..., Iterable[Batch]]
+    inputs: Sequence[Delayed] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan(ABC):
+    """A query that is bound to a dataset, and ready to be read."""
+
+    query: Query
+    term_types: Mapping[str, Types]  # Of each key and the weight, by their texts, where known.
+    rows: int | None = None  # How many will be read before any filter, where that is known.
+    repeatable: bool = True  # Whether the rows can be read a second time.
+    is_partial: bool = False  # Whether files that cancel against the other side were left out.
+    key_types: KeyTypes = ()  # If given, keys that are another kind of number are converted.
+    side: str = ""  # In a job with several scans, which one this is, for messages.
+
+    @abstractmethod
+    def tasks(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        after: Sequence[Delayed] = (),
+        least_rows: int = LEAST_SHARD_ROWS,
+    ) -> list[Delayed]:
+        """Make a task for each shard, and at least one: `function(query, batches, *after)`."""
+
+    @property
+    def origin(self) -> Origin:
+        """What a sketch records of these rows. Those with no file are new rows at each call."""
+        return origin_of(self.query, [], [secrets.randbits(64)])
+
+    @property
+    def conform(self) -> Callable[[Batch], Batch]:
+        """The function that gives a batch the job's kinds of key, and names its side."""
+        return partial(with_key_types, self.query.key, self.key_types, self.side)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShardedScan(Scan):
+    """A scan whose rows any worker can read."""
+
+    @abstractmethod
+    def shards(self, least_rows: int) -> list[Shard]:
+        """Cut the rows into shards. The cuts never depend on the cluster."""
+
+    def tasks(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        after: Sequence[Delayed] = (),
+        least_rows: int = LEAST_SHARD_ROWS,
+    ) -> list[Delayed]:
+        stage, scan = Stage(name), partial(_scan_shard, function, self.query, self.conform)
+        return [
+            stage.task(scan, read, len(inputs), after=[*inputs, *after])
+            for read, inputs in self.shards(least_rows) or [Shard(tuple)]
+        ]
+
+
+class Dataset(ABC):
+    """Rows to read: Parquet files, a Delta or Iceberg table, a DataFrame or a stream."""
+
+    @abstractmethod
+    def schema(self, query: Query) -> Schema:
+        """Describe the columns that a query may use or, if it has no key, all of them."""
+
+    @abstractmethod
+    def bind(self, query: Query, hints: Hints = NO_HINTS) -> Scan:
+        """Look a query's names up here. Raises `DistsketchError` if it cannot be computed."""
+
+
+def origin_of(query: Query, named: Sequence[Location], parts: Sequence[int]) -> Origin:
+    """Describe where a sketch's rows came from. `parts` identify them, file by file."""
+    where = tuple(condition.text for condition in query.where)
+    sources = tuple(map(str, named[:_SOURCES_NAMED]))
+    return Origin(query.key, query.weight, where, sources, dict.fromkeys(parts, 1))
+
+
+def _scan_shard(
+    function: Callable[..., Any],
+    query: Query,
+    conform: Callable[[Batch], Batch],
+    read: Callable[..., Iterable[Batch]],
+    own: int,
+    *inputs: object,
+) -> object:
+    """Of the values of the tasks before, the first `own` go to `read`, and the rest after it."""
+    return function(query, map(conform, read(*inputs[:own])), *inputs[own:])

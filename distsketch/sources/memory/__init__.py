@@ -1,0 +1,1 @@
+"""Sources that are Python objects: tables, DataFrames and streams."""

@@ -1,0 +1,112 @@
+"""A stream as a dataset: rows that come a batch at a time, in the process that holds them."""
+
+import logging
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+from dask.delayed import Delayed
+
+from distsketch.errors import DistsketchError, count
+from distsketch.execution.dealing import deal
+from distsketch.execution.graph import Stage, add
+from distsketch.execution.runners import ThreadRunner
+from distsketch.expr.query import Query
+from distsketch.sources.batch_sizes import resized
+from distsketch.sources.dataset import LEAST_SHARD_ROWS, NO_HINTS, Dataset, Hints, Scan
+from distsketch.sources.memory.frames import ArrowSchema, TableScan, selected
+from distsketch.sources.memory.readers import SOURCE, OneShot, Stream, as_stream, explained
+
+_log = logging.getLogger("distsketch")
+
+# A stream that can be read only once is kept, for a second pass, if it is no larger than this.
+_KEPT_BYTES = 32 << 20
+# One thread draws from a stream, and it cannot feed many more than this. Each holds a sketch.
+_STREAM_THREADS = 4
+
+
+def as_dataset(source: Any) -> Dataset | None:
+    """Return a reader or another library's query as a dataset, or None if it is neither."""
+    stream = as_stream(source)
+    return None if stream is None else StreamDataset(stream)
+
+
+class StreamDataset(Dataset):
+    def __init__(self, stream: Stream) -> None:
+        def schema_of(name: str) -> pa.Schema:
+            with explained():
+                return stream.schema([name])
+
+        self._stream, self._schema = stream, ArrowSchema(stream.names, schema_of, SOURCE)
+
+    def schema(self, query: Query) -> ArrowSchema:
+        return self._schema
+
+    def bind(self, query: Query, hints: Hints = NO_HINTS) -> Scan:
+        stream, (query, term_types, chosen) = self._stream, self._schema.bind(query)
+        with explained():
+            table = stream.whole(chosen, _KEPT_BYTES) if isinstance(stream, OneShot) else None
+        if table is None:
+            passes = _Passes(stream, chosen)
+            return StreamScan(
+                query=query, term_types=term_types, repeatable=stream.repeatable, passes=passes
+            )
+        if not len(table):
+            _log.warning("The stream gave no rows. If it has been read before, make a new one.")
+        return TableScan(query=query, term_types=term_types, rows=len(table), table=table)
+
+
+@dataclass
+class _Passes:
+    """Reads a stream as often as it is asked to, and checks that its length stays the same."""
+
+    stream: Stream
+    chosen: list[str]
+    rows: int | None = None  # On the first pass that reached the end.
+
+    def batches(self) -> Generator[pa.RecordBatch, None, None]:
+        rows = 0
+        with explained():
+            for batch in resized(self.stream.batches(self.chosen)):
+                rows += batch.num_rows
+                yield batch
+        if self.rows not in (None, rows):
+            raise DistsketchError(
+                f"The stream gave {count(self.rows or 0, 'row')}, and then {rows:,} when it was "
+                "read again. Its data is changing, or can be read only once. Write the rows to "
+                "Parquet first, or pass a RecordBatchReader, which is never read twice."
+            )
+        self.rows = rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class StreamScan(Scan):
+    """A stream cannot be sent to a worker, and sending its rows costs more than encoding them.
+
+    So it is read here and now, on a few threads, and only what they make enters the graph.
+    """
+
+    passes: _Passes
+
+    def tasks(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        after: Sequence[Delayed] = (),
+        least_rows: int = LEAST_SHARD_ROWS,
+    ) -> list[Delayed]:
+        """Read the stream through `function`, and return tasks that hold its results."""
+        here = ThreadRunner()
+        inputs = here.compute(after, name, []) if after else []
+
+        def work(share: Iterator[pa.RecordBatch]) -> Any:
+            batches = map(self.conform, selected(share, self.query, SOURCE))
+            return function(self.query, batches, *inputs)
+
+        # A query that is left open after an error would block its connection.
+        with closing(self.passes.batches()) as batches:
+            results = deal(batches, work, min(_STREAM_THREADS, here.threads))
+        stage = Stage(name)
+        return [stage.task(add, result) for result in results]

@@ -1,0 +1,122 @@
+"""Opening whatever a user gives as a source, and binding a job's sources so that they agree."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import pyarrow as pa
+
+from distsketch.errors import DistsketchError, UsageError
+from distsketch.execution.runners import Runner
+from distsketch.expr.query import Query
+from distsketch.keys.arrays import value_type
+from distsketch.keys.headings import split_alias
+from distsketch.keys.kinds import KeyTypes
+from distsketch.keys.spellings import arrow_type
+from distsketch.sources.agreement import agreed_key_types, check_weight
+from distsketch.sources.dataset import Dataset, Hints, Scan
+from distsketch.sources.files import FileDataset
+from distsketch.sources.listing import inventory_of
+from distsketch.sources.memory import frames, streams
+from distsketch.sources.parquet.dataset import ParquetDataset
+from distsketch.sources.tables.detection import is_table_object, location_of
+from distsketch.sources.tables.sharing import split_shared
+from distsketch.storage.location import Location, StorageOptions
+
+_Sides = Mapping[str, tuple[Dataset, Query]]  # By the name of each, for messages.
+
+
+def open_dataset(source: object, options: StorageOptions | None, runner: Runner) -> Dataset:
+    """Tell what a source is, and list its files. Raises `UsageError` if it is no source."""
+    if locations := locations_of(source, options):
+        files, declared = inventory_of(locations)
+        return ParquetDataset(locations, files, files, declared, runner)
+    if dataset := frames.as_dataset(source) or streams.as_dataset(source):
+        return dataset
+    raise UsageError(
+        "A source is a path, a URL, a list of them, an Arrow table, stream or dataset, a "
+        f"pandas, Polars or Dask DataFrame, or a DuckDB relation, not {type(source).__name__}."
+    )
+
+
+def locations_of(source: object, options: StorageOptions | None) -> list[Location] | None:
+    """Return the paths or tables that a source names, or None if it is something else."""
+    paths = source if isinstance(source, list | tuple) else [source]
+    if not paths:
+        raise UsageError("The list of paths is empty.")
+    if not all(isinstance(path, str | os.PathLike) or is_table_object(path) for path in paths):
+        return None
+    return [location_of(path, options) for path in paths]
+
+
+def bind_one(dataset: Dataset, query: Query, sketch_types: KeyTypes = ()) -> Scan:
+    """As `bind_sides`, for a job with one dataset."""
+    return bind_sides({"": (dataset, query)}, sketch_types)[""]
+
+
+def bind_sides(
+    sides: _Sides, sketch_types: KeyTypes = (), *, skip_shared: bool = False
+) -> dict[str, Scan]:
+    """Bind queries of one key and weight, so that equal keys get equal indices on every side.
+
+    `sketch_types` are the kinds of key in a stored sketch that the rows will be combined with.
+    With `skip_shared`, the files that two versions of a table both have are left out.
+    """
+    narrowed = _without_shared(sides) if skip_shared else {}
+    sides = {**sides, **narrowed}
+    hints = _hints(sides, sketch_types)
+    scans = {side: dataset.bind(query, hints) for side, (dataset, query) in sides.items()}
+    _, query = next(iter(sides.values()))
+    term_types = {side: scan.term_types for side, scan in scans.items()}
+    check_weight(query.weight, term_types)
+    key_types = agreed_key_types(query.key, term_types, sketch_types)
+    return {
+        side: replace(scan, key_types=key_types, side=side, is_partial=bool(narrowed))
+        for side, scan in scans.items()
+    }
+
+
+def _without_shared(sides: _Sides) -> _Sides:
+    """Return two sides less the files that cancel, or nothing if there are none."""
+    (first, (before, query)), (second, (after, other_query)) = sides.items()
+    if not isinstance(before, FileDataset) or not isinstance(after, FileDataset):
+        return {}
+    if query != other_query or query.sides:
+        return {}
+    split = split_shared(before.files, after.files, query.candidates)
+    if not split.shared:
+        return {}
+    return {first: (before.only(split.before), query), second: (after.only(split.after), query)}
+
+
+def _hints(sides: _Sides, sketch_types: KeyTypes) -> Hints:
+    """Let each input settle what the others leave open.
+
+    If `month=01` makes one side's folders text, `month=12` on the other is text too. And INT96
+    times take the zone that the column has elsewhere.
+    """
+    _, query = next(iter(sides.values()))
+    # The keys of a sketch stand for the columns that they were made from.
+    known = [
+        (split_alias(text)[0].strip(), arrow_type(type_))
+        for text, type_ in zip(query.key, sketch_types, strict=False)
+    ]
+    for dataset, own_query in sides.values() if len(sides) > 1 else ():
+        known += _known_types(dataset, own_query)
+    in_key = {name.lower() for name in Query(query.key).candidates}
+    untyped, zones = {}, dict[str, str]()
+    for column, type_ in known:
+        if column.lower() in in_key and value_type(type_) in (pa.string(), pa.large_string()):
+            untyped[column] = pa.string()
+        if zone := getattr(type_, "tz", None):
+            zones.setdefault(column.lower(), zone)
+    return Hints(untyped, zones)
+
+
+def _known_types(dataset: Dataset, query: Query) -> Sequence[tuple[str, pa.DataType]]:
+    schema, known = dataset.schema(query), []
+    for name in query.candidates:
+        with suppress(DistsketchError):  # If the job uses the column, binding it will say so.
+            known += [(name, type_) for type_ in schema.types(name)]
+    return known

@@ -1,0 +1,165 @@
+"""Parquet files as a dataset: their footers give the schema, and their row groups the shards."""
+
+import logging
+import math
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from itertools import islice
+from typing import Self
+
+import pyarrow as pa
+
+from distsketch.errors import DistsketchError
+from distsketch.execution.graph import Stage
+from distsketch.expr.query import Query
+from distsketch.sources.agreement import Types
+from distsketch.sources.datafile import DataFile, declared_types
+from distsketch.sources.dataset import NO_HINTS, Hints
+from distsketch.sources.files import FileDataset, FileScan
+from distsketch.sources.folder_filters import pruned
+from distsketch.sources.listing import some
+from distsketch.sources.parquet.catalog import Catalog, partition_types
+from distsketch.sources.parquet.footers import Footer, read_footers
+from distsketch.sources.parquet.reader import Reading, read_shard
+from distsketch.sources.parquet.shards import Piece, shards
+from distsketch.sources.parquet.statistics import groups_that_may_pass
+from distsketch.sources.text_files import text_advice
+
+_log = logging.getLogger("distsketch")
+
+# Footers are read in up to this many tasks, or four a thread, with _FOOTERS_PER_TASK or more each.
+_FOOTER_TASKS, _FOOTERS_PER_TASK = 32, 8
+
+_Footers = list[tuple[DataFile, Footer]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParquetScan(FileScan):
+    footers: _Footers
+    in_fixed_order: bool  # As in `Reading`.
+
+    @property
+    def file_rows(self) -> list[tuple[DataFile, int]]:
+        return [(file, sum(each.group_rows)) for file, each in self.footers if each.group_rows]
+
+    def pieces(self, least_rows: int) -> list[list[Piece]]:
+        return shards(self.footers, least_rows, in_fixed_order=self.in_fixed_order)
+
+    def only(self, files: Iterable[DataFile]) -> Self:
+        locations = {file.location for file in files}
+        footers = [(file, footer) for file, footer in self.footers if file.location in locations]
+        return replace(self, footers=footers, rows=_rows_to_read(footers))
+
+
+@dataclass(frozen=True)
+class ParquetDataset(FileDataset):
+    # Footers are read once. Each catalog is kept with the query that it was read for.
+    _catalogs: list[tuple[Query, Catalog]] = field(default_factory=list, init=False)
+
+    def schema(self, query: Query) -> Catalog:
+        for earlier, catalog in self._catalogs:
+            if earlier == query or (not earlier.key and earlier.filters == query.filters):
+                return catalog
+        self._catalogs.append((query, self._read_catalog(query)))
+        return self._catalogs[-1][1]
+
+    def bind(self, query: Query, hints: Hints = NO_HINTS) -> ParquetScan:
+        catalog = self.schema(query).with_path_types(hints.untyped)
+
+        @cache
+        def types_of(name: str) -> Types:
+            return catalog.types(name, hints.zones.get(name.lower()))
+
+        if catalog.footers or catalog.names or not query.key:
+            query = query.resolved(catalog.names, catalog.source, types_of)
+        types = {name: types_of(name) for name in query.columns}
+        in_paths, int96_zones = {}, {}
+        for name in query.columns:
+            catalog.note_if_missing(name)
+            if (type_ := catalog.type_in_paths(name, types[name])) is not None:
+                in_paths[name] = type_
+            if zone := catalog.zone(name) or hints.zones.get(name.lower()):
+                int96_zones[name] = zone
+        query = query.partitioned_by(in_paths)
+        term_types = query.result_types(types)
+        footers = _with_skipped_groups(catalog, query)
+        reading = Reading(
+            query,
+            in_paths,
+            int96_zones,
+            catalog.spelling,
+            rows=sum(sum(footer.group_rows) for _, footer in footers),
+            in_fixed_order=any(map(pa.types.is_floating, term_types.get(query.weight or "", ()))),
+        )
+        return ParquetScan(
+            query=query,
+            term_types=term_types,
+            rows=_rows_to_read(footers),
+            locations=self.locations,
+            read_pieces=partial(read_shard, reading=reading),
+            footers=footers,
+            in_fixed_order=reading.in_fixed_order,
+        )
+
+    def _read_catalog(self, query: Query) -> Catalog:
+        """Read the footers of the files whose partitions may pass a query's filters."""
+        name = some(self.locations)
+        if not self.every:
+            return Catalog([], {}, self.declared, name)
+        passing = {file.location for file in pruned(self.every, query)}
+        wanted = [file for file in self.files if file.location in passing]
+        files = wanted or self.every[:1]  # One footer is needed to check the columns.
+        filtered = {column for filter_ in query.filters for column in filter_.candidates}
+        read = self._read_footers(files, query.candidates if query.key else None, filtered)
+        footers = _parquet_files(files, read, name)
+        if not wanted:
+            footers = [(file, replace(each, group_rows=(), extents={})) for file, each in footers]
+        return Catalog(footers, partition_types(self.every), declared_types(self.every), name)
+
+    def _read_footers(
+        self, files: Sequence[DataFile], columns: Collection[str] | None, filtered: Collection[str]
+    ) -> list[Footer | None]:
+        stage, most = Stage("read-footers"), max(_FOOTER_TASKS, 4 * self.runner.threads)
+        size = max(_FOOTERS_PER_TASK, math.ceil(len(files) / most))
+        groups = [files[start : start + size] for start in range(0, len(files), size)]
+        work = [stage.task(read_footers, group, columns, filtered) for group in groups]
+        read = self.runner.compute(work, "Reading footers", work)
+        return [footer for group in read for footer in group]
+
+
+def _parquet_files(
+    files: Sequence[DataFile], footers: Sequence[Footer | None], source: str
+) -> _Footers:
+    """Pair the files with their footers, and tell the user of those that are not Parquet."""
+    pairs = [(file, footer) for file, footer in zip(files, footers, strict=True) if footer]
+    strangers = [file.location for file, footer in zip(files, footers, strict=True) if not footer]
+    if strangers and not pairs:
+        advice = next(filter(None, (text_advice(str(location)) for location in strangers)), "")
+        raise DistsketchError(
+            f"There are no Parquet files in {source}, only {some(strangers)}.{advice}"
+        )
+    if strangers:
+        _log.warning(f"Skipped, as not Parquet: {some(strangers)}.")
+    return pairs
+
+
+def _with_skipped_groups(catalog: Catalog, query: Query) -> _Footers:
+    footers = list(catalog.footers)
+    if not any(footer.extents for _, footer in footers):
+        return footers
+    sizes = [len(footer.group_rows) for _, footer in footers]
+    verdicts = iter(groups_that_may_pass(query, catalog.extents, sizes))
+    for place, ((file, footer), size) in enumerate(zip(footers, sizes, strict=True)):
+        skipped = [group for group, passes in enumerate(islice(verdicts, size)) if not passes]
+        footers[place] = file, replace(footer, skipped=frozenset(skipped))
+    return footers
+
+
+def _rows_to_read(footers: _Footers) -> int:
+    return sum(
+        rows
+        for _, footer in footers
+        for group, rows in enumerate(footer.group_rows)
+        if group not in footer.skipped
+    )
