@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from distsketch.results.history import History
     from distsketch.results.key_list import Fingerprint
     from distsketch.results.result import Result
-    from distsketch.sketch.sketch import Sketch, load
+    from distsketch.results.sketch import Sketch, load
 
 __version__ = VERSION
 __all__ = [
@@ -38,7 +38,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["diff", "encode", "top"], "api.answers"),
     **dict.fromkeys(["encode_by", "history", "merge"], "api.folders"),
-    **dict.fromkeys(["Sketch", "load"], "sketch.sketch"),
+    **dict.fromkeys(["Sketch", "load"], "results.sketch"),
     "compare": "api.compare",
     "Comparison": "results.comparison",
     "Fingerprint": "results.key_list",

@@ -149,7 +149,7 @@ def test_version_0_1_sketch(tmp_path):
     assert as_dict(a.estimate(keys=[1, 9])) == {1: 6, 9: 0}
     a.save(path=tmp_path / "a.sketch", storage_options=None)
     assert distsketch.load(tmp_path / "a.sketch") == distsketch.Sketch.from_bytes(a.to_bytes()) == a
-    assert b"distsketch.sketch.sketch" in pickle.dumps(a)
+    assert b"cdistsketch\nSketch\n" in pickle.dumps(a, protocol=0)
     assert pickle.loads(pickle.dumps(a)) == a
 
 

@@ -10,7 +10,7 @@ from dask.delayed import Delayed
 from distsketch import defaults
 from distsketch.api.calling import call
 from distsketch.results.result import Result
-from distsketch.sketch.sketch import Sketch
+from distsketch.results.sketch import Sketch
 
 if TYPE_CHECKING:
     from distsketch.rows.file import RowSketch

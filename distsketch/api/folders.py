@@ -10,7 +10,7 @@ from distsketch.commands.asked_keys import Values
 from distsketch.errors import UsageError
 from distsketch.folders.periods.outcome import Outcome
 from distsketch.results.history import History
-from distsketch.sketch.sketch import Sketch
+from distsketch.results.sketch import Sketch
 from distsketch.storage.location import PathLike
 
 Texts = str | Sequence[str] | None

@@ -5,10 +5,11 @@ from dataclasses import asdict
 from typing import Any
 
 from distsketch.cli.console import emit
-from distsketch.errors import DistsketchError, visible
+from distsketch.errors import DistsketchError
+from distsketch.render import facts_text
+from distsketch.results.sketch import facts
 from distsketch.rows import file as rows_file
 from distsketch.sketch import file
-from distsketch.sketch.sketch import facts
 from distsketch.storage.location import Location, StorageOptions
 
 
@@ -25,7 +26,7 @@ def describe_sketch(path: str, storage: StorageOptions, *, as_json: bool) -> Non
     contents = file.read(location)
     if not as_json:
         known = facts(contents) | {"format version": str(file.FORMAT_VERSION)}
-        emit("".join(f"{name:16}{visible(text)}\n" for name, text in known.items()))
+        emit(facts_text(known))
         return
     origin = contents.origin
     fields = {
@@ -45,7 +46,9 @@ def _describe_rows(fields: dict[str, Any], *, as_json: bool) -> None:
     if as_json:
         emit(json.dumps(fields, indent=1) + "\n")
         return
-    for name, value in fields.items():
-        text = ", ".join(value) if isinstance(value, list) else value
-        if text not in (None, ""):
-            emit(f"{name.replace('_', ' '):16}{visible(str(text))}\n")
+    texts = {
+        name.replace("_", " "): ", ".join(value) if isinstance(value, list) else str(value)
+        for name, value in fields.items()
+        if value not in (None, "", [])
+    }
+    emit(facts_text(texts))

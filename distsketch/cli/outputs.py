@@ -4,13 +4,13 @@ import logging
 import os
 import shutil
 import sys
+from typing import Any
 
 from distsketch.cli.console import emit
 from distsketch.commands.options import Kind, options_of
 from distsketch.commands.request import Request
 from distsketch.errors import UsageError, count, did_you_mean
-from distsketch.results.forms import Forms, SketchFile
-from distsketch.results.screen import Screen
+from distsketch.render import Report, Screen, report_of
 from distsketch.sources.listing import some
 from distsketch.storage.location import Location
 
@@ -50,29 +50,28 @@ def check_output(request: Request) -> None:
         raise UsageError("Parquet is not for a terminal. Write it with -o FILE.parquet.")
 
 
-def deliver(made: Forms | SketchFile | None, request: Request) -> int:
+def deliver(made: Any, request: Request) -> int:
     """Write what a command made, tell what goes with it, and return the exit status."""
     output = request.destination
-    if made is None:
+    if request.has("by"):  # The command has written its folder, and told what it did.
         return 0
-    if isinstance(made, SketchFile):
+    if request.command in ("encode", "merge"):
         assert output, "a sketch always has an output"
-        output.write(made.data)
-        _log.warning(
-            f"Wrote {output}: {count(made.rows, 'row')} in {len(made.data) / 1000:,.0f} kB."
-        )
+        output.write(data := made.to_bytes())
+        _log.warning(f"Wrote {output}: {count(made.rows, 'row')} in {len(data) / 1000:,.0f} kB.")
         return 0
+    report = report_of(made, sides=request.sides)
     is_shown = not output and _format(request) == "table"
     if is_shown:
-        emit(made.table(_screen()))
+        emit(report.table(_screen()))
     elif output:
-        output.write(_encoded(made, request))
-        _log.warning(f"Wrote {output}: {made.size}.")
+        output.write(_encoded(report, request))
+        _log.warning(f"Wrote {output}: {report.size}.")
     else:
-        emit(_encoded(made, request))
-    for note in filter(None, ["" if is_shown else made.caveat, *made.notes]):
+        emit(_encoded(report, request))
+    for note in filter(None, ["" if is_shown else report.caveat, *report.notes]):
         _log.warning(note)
-    return made.status
+    return report.status
 
 
 def _ending(request: Request) -> str:
@@ -84,20 +83,23 @@ def _format(request: Request) -> str:
     return request.format or _ENDINGS.get(_ending(request), "table")
 
 
-def _encoded(forms: Forms, request: Request) -> bytes:
+def _encoded(report: Report, request: Request) -> bytes:
     format_ = _format(request)
     if format_ == "table":
-        return forms.table(Screen()).encode()
+        return report.table(Screen()).encode()
     if format_ == "html":
         inputs = {name: some(locations) for name, locations in _inputs(request).items()}
         choices = {
             "before, where": " and ".join(request.before_where),
             "after, where": " and ".join(request.after_where),
             "sign": request.sign,
+            "ignored": ", ".join(request.ignore),
+            "where": " and ".join(request.where),
+            "rounded to": "" if request.round is None else f"{request.round} places",
         }
         given = {name: text for name, text in choices.items() if text}
-        return forms.html({"command": request.command, **inputs, **given}).encode()
-    return {"json": forms.json, "csv": forms.csv, "parquet": forms.parquet}[format_]()
+        return report.html({"command": request.command, **inputs, **given}).encode()
+    return {"json": report.json, "csv": report.csv, "parquet": report.parquet}[format_]()
 
 
 def _screen() -> Screen:

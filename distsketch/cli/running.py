@@ -14,11 +14,11 @@ def run_here(request: Request) -> int:
         open_runner(None, request.scheduler, request.workers, progress) as runner,
     ):
         value = request.module.run(request, runner)
-    return deliver(request.module.present(value, request), request)
+    return deliver(value, request)
 
 
 def run_on(request: Request, runner: Runner) -> int:
     """Run a request from within a cluster, and return the exit status."""
     check_output(request)
     value = request.module.run(request, runner)
-    return deliver(request.module.present(value, request), request)
+    return deliver(value, request)

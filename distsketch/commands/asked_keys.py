@@ -16,7 +16,7 @@ from distsketch.folders.finder import holds_sketches
 from distsketch.keys.kinds import KeyType, KeyTypes, describe
 from distsketch.keys.literals import parse_value
 from distsketch.keys.spellings import arrow_type, python_value
-from distsketch.results.display import key_text
+from distsketch.results.text import key_text
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.totals import Totals
 from distsketch.storage.urls import is_url

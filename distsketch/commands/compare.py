@@ -11,8 +11,6 @@ from distsketch.commands.comparing.sides import Sides, open_sides
 from distsketch.commands.request import Request
 from distsketch.execution.runners import Runner
 from distsketch.results.comparison import Comparison
-from distsketch.results.comparison_forms import comparison_forms
-from distsketch.results.forms import Forms
 from distsketch.rows.sketch import RowContents
 from distsketch.sources.dataset import Scan
 
@@ -39,16 +37,6 @@ def run(request: Request, runner: Runner) -> Comparison:
     if request.where and not any(comparison.rows.values()):
         _log.warning(f"No row passes the filter {' and '.join(request.where)}.")
     return comparison
-
-
-def present(comparison: Comparison, request: Request) -> Forms:
-    options = {
-        "id": ", ".join(comparison.ids),
-        "ignored": ", ".join(request.ignore),
-        "where": " and ".join(request.where),
-        "rounded to": "" if request.round is None else f"{request.round} places",
-    }
-    return comparison_forms(comparison, {name: text for name, text in options.items() if text})
 
 
 def _by_columns_alone(sides: Sides, runner: Runner) -> Comparison:

@@ -22,7 +22,6 @@ from distsketch.execution.progress import Progress
 from distsketch.execution.runners import ThreadRunner
 from distsketch.jit import caching
 from distsketch.jit.store import kernel_store
-from distsketch.results.forms import SketchFile
 
 # More keys than a ledger holds, so that the sketch itself has to be decoded; and a few.
 _MANY_ROWS, _FEW_ROWS = 300_000, 2000
@@ -52,9 +51,9 @@ def fill_cache(progress: Progress) -> Path:
 
 def _run(request: Request) -> None:
     """Run a job. A sketch that it makes is written, for a later job to read."""
-    made = request.module.present(request.module.run(request, ThreadRunner()), request)
-    if isinstance(made, SketchFile):
-        Path(str(request.output)).write_bytes(made.data)
+    made = request.module.run(request, ThreadRunner())
+    if request.rows:
+        Path(str(request.output)).write_bytes(made.to_bytes())
 
 
 def _jobs(scratch: Path) -> Iterator[Job]:

@@ -10,9 +10,7 @@ from distsketch.errors import DistsketchError, UsageError
 from distsketch.execution.runners import Runner
 from distsketch.folders import stored
 from distsketch.folders.finder import Chosen
-from distsketch.results.forms import Forms
 from distsketch.results.result import Result
-from distsketch.results.result_forms import result_forms
 from distsketch.sketch.contents import Contents
 from distsketch.sources.dataset import Scan
 from distsketch.sources.open import bind_one, open_dataset
@@ -35,10 +33,6 @@ def run(request: Request, runner: Runner) -> Result:
         inquiry_of(request, contents.parameters, data, {"after": contents}), runner
     )
     return Result(with_stored_names(findings, [plus, minus], runner))
-
-
-def present(result: Result, request: Request) -> Forms:
-    return result_forms(result)
 
 
 def _data_behind(contents: Contents, chosen: Chosen, request: Request, runner: Runner) -> Scan:

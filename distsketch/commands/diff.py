@@ -17,9 +17,7 @@ from distsketch.expr.query import Query
 from distsketch.folders import stored
 from distsketch.folders.finder import Chosen, choose, holds_sketches, tell_overlap
 from distsketch.results.findings import Findings
-from distsketch.results.forms import Forms
 from distsketch.results.result import Result
-from distsketch.results.result_forms import result_forms
 from distsketch.sketch.contents import Contents
 from distsketch.sources.dataset import Dataset
 from distsketch.sources.open import bind_one, bind_sides, open_dataset
@@ -38,10 +36,6 @@ def run(request: Request, runner: Runner) -> Result:
 
 def lazily(request: Request, runner: Runner) -> Delayed:
     return passes.answer_lazily(_plan(request, _chosen(request), runner))
-
-
-def present(result: Result, request: Request) -> Forms:
-    return result_forms(result, sides=request.sides)
 
 
 def _given(request: Request, side: Side) -> tuple[Any, tuple[str, ...]]:

@@ -6,8 +6,7 @@ from distsketch.commands.encoding import Flow, encoded
 from distsketch.commands.request import Request
 from distsketch.execution.graph import step
 from distsketch.execution.runners import Runner
-from distsketch.results.forms import SketchFile
-from distsketch.sketch.sketch import Sketch
+from distsketch.results.sketch import Sketch
 from distsketch.sources.open import bind_one, open_dataset
 
 
@@ -25,7 +24,3 @@ def _plan(request: Request, runner: Runner) -> Flow:
     runner.budget().check_fits(parameters)
     dataset = open_dataset(request.datasets, request.storage_options, runner)
     return encoded(bind_one(dataset, request.query), parameters)
-
-
-def present(sketch: Sketch, request: Request) -> SketchFile:
-    return SketchFile(sketch.to_bytes(), sketch.rows)

@@ -55,10 +55,6 @@ def run(request: Request, runner: Runner) -> Outcome:
     )
 
 
-def present(outcome: Outcome, request: Request) -> None:
-    """The sketches are written and the notes told, so there is nothing left to deliver."""
-
-
 def _survey(folder: Folder, labels: set[str]) -> dict[str, Record]:
     names = [name for label in labels for name in folder.periods(label)]
     records = zip(names, on_threads(folder.record, names), strict=True)

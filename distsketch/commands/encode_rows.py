@@ -17,7 +17,6 @@ from distsketch.errors import UsageError, did_you_mean
 from distsketch.execution.graph import step
 from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
-from distsketch.results.forms import SketchFile
 from distsketch.rows.file import RowSketch
 from distsketch.rows.layout import Layout
 from distsketch.rows.sketch import RowContents, RowOrigin
@@ -33,10 +32,6 @@ def run(request: Request, runner: Runner) -> RowSketch:
 
 def lazily(request: Request, runner: Runner) -> Delayed:
     return _plan(request, runner)[0]
-
-
-def present(sketch: RowSketch, request: Request) -> SketchFile:
-    return SketchFile(sketch.to_bytes(), sketch.rows)
 
 
 def _plan(request: Request, runner: Runner) -> tuple[Delayed, list[Delayed]]:

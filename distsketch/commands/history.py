@@ -20,9 +20,7 @@ from distsketch.jit import Array
 from distsketch.keys.headings import heading
 from distsketch.keys.indexing import Name, keys_of
 from distsketch.keys.kinds import KeyType, KeyTypes, unite
-from distsketch.results.forms import Forms
 from distsketch.results.history import History, Ranking
-from distsketch.results.history_forms import history_forms
 from distsketch.results.key_list import KeyList
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.book import names_of
@@ -85,10 +83,6 @@ def run(request: Request, runner: Runner) -> History:
         missing=missing_text(chosen.missing),
         ranking=ranking,
     ).ranked()
-
-
-def present(history: History, request: Request) -> Forms:
-    return history_forms(history)
 
 
 def _by_period(chosen: Chosen) -> dict[str, list[Stored]]:

@@ -4,10 +4,9 @@ from distsketch.commands.request import Request
 from distsketch.execution.runners import Runner
 from distsketch.folders import stored
 from distsketch.folders.stored_rows import merged_rows
-from distsketch.results.forms import SketchFile
+from distsketch.results.sketch import Sketch
 from distsketch.rows.file import RowSketch
 from distsketch.sketch import lost_names
-from distsketch.sketch.sketch import Sketch
 from distsketch.sketch.totals import Totals
 
 
@@ -23,7 +22,3 @@ def run(request: Request, runner: Runner) -> Sketch | RowSketch:
         found = stored.book_of([plus, minus], lost_names.unnamed(totals), runner)
         contents = lost_names.with_names(totals, found)
     return Sketch.holding(contents)
-
-
-def present(sketch: Sketch | RowSketch, request: Request) -> SketchFile:
-    return SketchFile(sketch.to_bytes(), sketch.rows)

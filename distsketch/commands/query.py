@@ -6,10 +6,8 @@ from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.folders import stored
 from distsketch.folders.finder import choose
-from distsketch.results.forms import Forms
 from distsketch.results.result import Result
-from distsketch.results.result_forms import result_forms
-from distsketch.sketch.sketch import Sketch
+from distsketch.results.sketch import Sketch
 
 
 def run(request: Request, runner: Runner) -> Result:
@@ -20,7 +18,3 @@ def run(request: Request, runner: Runner) -> Result:
     contents = stored.total(chosen, runner)
     stored.check_filters(chosen, contents.origin)
     return Sketch.holding(contents).estimate(asked_keys.read_texts(request.keys, contents))
-
-
-def present(result: Result, request: Request) -> Forms:
-    return result_forms(result)

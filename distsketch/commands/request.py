@@ -11,7 +11,6 @@ from distsketch.commands.options import OPTIONS, Kind, Options, options_of, spel
 from distsketch.errors import UsageError, did_you_mean
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
-from distsketch.results.forms import Forms, SketchFile
 from distsketch.sketch.parameters import Parameters, whole_number
 from distsketch.storage.location import Location
 
@@ -29,9 +28,6 @@ class Command(Protocol):
 
     def run(self, request: "Request", runner: Runner) -> Any:
         """Compute the command's value, which is what a Python caller gets."""
-
-    def present(self, value: Any, request: "Request") -> Forms | SketchFile | None:
-        """Return what the command line delivers, or None if `run` has written it all."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

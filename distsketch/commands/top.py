@@ -8,9 +8,7 @@ from distsketch.commands.ranking.question import Data, Inquiry
 from distsketch.commands.request import Request
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
-from distsketch.results.forms import Forms
 from distsketch.results.result import Result
-from distsketch.results.result_forms import result_forms
 from distsketch.sources.open import bind_one, open_dataset
 
 
@@ -20,10 +18,6 @@ def run(request: Request, runner: Runner) -> Result:
 
 def lazily(request: Request, runner: Runner) -> Delayed:
     return passes.answer_lazily(_plan(request, runner))
-
-
-def present(result: Result, request: Request) -> Forms:
-    return result_forms(result)
 
 
 def _plan(request: Request, runner: Runner) -> Inquiry:

@@ -10,9 +10,9 @@ from distsketch.expr.query import Query
 from distsketch.folders import labels
 from distsketch.folders.calendars import Calendar
 from distsketch.folders.labels import Labels
+from distsketch.results.sketch import Sketch
 from distsketch.sketch import file
 from distsketch.sketch.contents import Contents
-from distsketch.sketch.sketch import Sketch
 from distsketch.sources.listing import some
 from distsketch.sources.open import locations_of
 from distsketch.sources.tables.detection import is_table_object, names_a_version

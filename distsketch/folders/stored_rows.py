@@ -11,11 +11,11 @@ from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.execution.graph import Stage, tree_sum
 from distsketch.execution.runners import Runner
+from distsketch.results.sketch import Sketch
 from distsketch.rows import file
 from distsketch.rows.file import RowSketch
 from distsketch.rows.sketch import RowContents
 from distsketch.sketch.file import is_sketch
-from distsketch.sketch.sketch import Sketch
 from distsketch.storage.location import Location, StorageOptions
 
 _FILES_PER_TASK = 16  # One task reads and sums these, one after the other.

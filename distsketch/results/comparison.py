@@ -9,8 +9,9 @@ import pyarrow as pa
 
 from distsketch.errors import DistsketchError, count, visible
 from distsketch.results import comparison_tables
-from distsketch.results.comparison_cells import Column, json_text, python_values
+from distsketch.results.columns import Column, json_text, python_values
 from distsketch.results.screen import Screen
+from distsketch.results.value import Value
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +35,7 @@ class AmbiguousVerdictError(DistsketchError, TypeError):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Value):
     """How two tables differ. Columns have the names of the first.
 
     Attributes:
@@ -51,7 +52,6 @@ class Comparison:
     columns: dict[str, int]
     complete: bool
     unmatched: dict[str, list[str]]
-    notes: tuple[str, ...] = ()
     # What the forms of a comparison are made from.
     caveat: str = ""
     counts_are_exact: bool = False  # They can be even where those by column are not.

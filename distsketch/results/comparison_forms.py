@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from distsketch.errors import count
 from distsketch.results import comparison_tables
+from distsketch.results.columns import json_text, plain_text, python_values
 from distsketch.results.comparison import Comparison
-from distsketch.results.comparison_cells import json_text, plain_text, python_values
 from distsketch.results.forms import Forms, csv_bytes, inert, parquet_bytes
 from distsketch.results.html import document
 

@@ -11,7 +11,7 @@ from typing import Any
 from rich.cells import cell_len, set_cell_size
 
 from distsketch.errors import count, visible
-from distsketch.results.comparison_cells import shown_text
+from distsketch.results.columns import shown_text
 from distsketch.results.screen import BOLD, DIM, GREEN, RED, Screen, fitted
 
 Item = Mapping[str, Any]

@@ -31,12 +31,6 @@ class Forms:
     status: int = 0  # The exit status.
 
 
-@dataclass(frozen=True)
-class SketchFile:
-    data: bytes
-    rows: int
-
-
 def parquet_bytes(table: pa.Table, facts: Mapping[str, Any]) -> bytes:
     """Write a table, with the facts that are not rows in its metadata."""
     import pyarrow.parquet as pq

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distsketch.errors import count
 from distsketch.jit import Array
 from distsketch.keys.spellings import decimal_array
-from distsketch.results import display, history_page, history_table
+from distsketch.results import history_page, history_table, text
 from distsketch.results.history_series import Series
 from distsketch.results.key_list import KeyList, to_pandas
 from distsketch.results.screen import Screen
+from distsketch.results.value import Value
 
 _COLUMNS = ("period", "estimate", "low", "high")
 
@@ -27,7 +29,7 @@ class Ranking:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class History:
+class History(Value):
     """Keys × periods.
 
     Attributes:
@@ -77,10 +79,16 @@ class History:
         if self.ranking is None or self.complete:
             return totals
         gap = (
-            f"Keys with a {self.ranking.by} under {display.rounded(self.ranking.threshold)} may be "
+            f"Keys with a {self.ranking.by} under {text.rounded(self.ranking.threshold)} may be "
             "missing: sketches encoded with a larger -k find more."
         )
         return f"{totals.replace('Exact.', 'Exact totals.')} {gap}" if len(self) else gap
+
+    @property
+    def cautions(self) -> list[str]:
+        if unnamed := len(self.key_list.unnamed):
+            return [f"{count(unnamed, 'key')} could not be named: no sketch kept its name."]
+        return []
 
     def ranked(self) -> "History":
         """Order keys that were not named by what they were chosen for, and ties by name."""

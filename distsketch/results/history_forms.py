@@ -11,9 +11,6 @@ from distsketch.results.history import History
 
 
 def history_forms(history: History) -> Forms:
-    notes = []
-    if unnamed := len(history.key_list.unnamed):
-        notes.append(f"{count(unnamed, 'key')} could not be named: no sketch kept its name.")
     facts = {"where": " and ".join(history.where), "missing": history.missing}
     facts = {name: text for name, text in facts.items() if text}
     return Forms(
@@ -24,7 +21,7 @@ def history_forms(history: History) -> Forms:
         html=lambda what_ran: history_page.render(history.series(), what_ran | facts),
         size=f"{count(len(history), 'key')} in {count(len(history.steps), 'period')}",
         caveat="" if history.complete else history.summary,
-        notes=notes,
+        notes=history.cautions,
     )
 
 

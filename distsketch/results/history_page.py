@@ -5,9 +5,9 @@ from html import escape
 from itertools import pairwise
 
 from distsketch.errors import visible
-from distsketch.results.display import html_paragraph
 from distsketch.results.history_series import Series
 from distsketch.results.html import document, short, ticks
+from distsketch.results.text import html_paragraph
 
 # A chart, in SVG units.
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 860, 140, 64, 12, 8, 24

@@ -4,7 +4,7 @@ import math
 from datetime import UTC, datetime
 from html import escape
 
-from distsketch.results.display import html_facts
+from distsketch.results.text import html_facts
 from distsketch.version import VERSION
 
 _STYLE = """

@@ -12,8 +12,8 @@ from distsketch.jit import Array
 from distsketch.keys.indexing import Name, Spelling
 from distsketch.keys.kinds import KeyType, KeyTypes
 from distsketch.keys.spellings import arrow_values, json_value, python_value
-from distsketch.results.display import key_text
 from distsketch.results.forms import inert
+from distsketch.results.text import key_text
 
 _NUMBERS = ("integer", "float", "decimal", "boolean")
 

@@ -7,7 +7,8 @@ from html import escape
 from rich.cells import cell_len, set_cell_size
 
 from distsketch.errors import visible
-from distsketch.results import display, html
+from distsketch.results import html
+from distsketch.results import text as display
 from distsketch.results.findings import Findings, Listing
 from distsketch.results.shown import Shown, group_text
 from distsketch.results.summary import statement, summarise

@@ -6,18 +6,20 @@ from typing import Any
 
 import pyarrow as pa
 
+from distsketch.errors import count
 from distsketch.jit import Array
 from distsketch.keys.spellings import python_value
 from distsketch.results import records
-from distsketch.results.display import html_paragraph
 from distsketch.results.findings import Findings, Number
 from distsketch.results.key_list import to_pandas
 from distsketch.results.shown import Shown
 from distsketch.results.summary import summarise
+from distsketch.results.text import html_paragraph
+from distsketch.results.value import Value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Value):
     """Keys and their totals, largest |total| first, or in the order asked."""
 
     findings: Findings
@@ -92,6 +94,19 @@ class Result:
     def summary(self) -> str:
         """One line on how complete the answer is, and on what would help if it is not."""
         return summarise(self.findings)
+
+    @property
+    def cautions(self) -> list[str]:
+        subject, notes = self.findings.subject, []
+        if unnamed := len(self.findings.items.keys.unnamed):
+            notes.append(
+                f"{count(unnamed, 'key')} could not be named: a sketch keeps only the names of its "
+                "heaviest keys. To name them, run 'distsketch decode' with --data DATASET."
+            )
+        if not self.rows and subject.where:
+            row = "row of the files that differ" if subject.is_partial else "row"
+            notes.append(f"No {row} passes the filter {' and '.join(subject.where)}.")
+        return notes
 
     def to_arrow(self, *, sides: bool = False) -> pa.Table:
         """Return a table of `key` (or the key's columns), `estimate`, `low` and `high`.

@@ -4,7 +4,6 @@ from functools import partial
 
 from distsketch.errors import count
 from distsketch.results import page, records, terminal
-from distsketch.results.findings import Findings
 from distsketch.results.forms import Forms, csv_bytes, parquet_bytes
 from distsketch.results.result import Result
 
@@ -21,18 +20,5 @@ def result_forms(result: Result, *, sides: bool = False) -> Forms:
         html=partial(page.render, findings),
         size=count(len(result), "key"),
         caveat="" if result.complete else result.summary,
-        notes=_notes(findings),
+        notes=result.cautions,
     )
-
-
-def _notes(findings: Findings) -> list[str]:
-    notes = []
-    if unnamed := len(findings.items.keys.unnamed):
-        notes.append(
-            f"{count(unnamed, 'key')} could not be named: a sketch keeps only the names of its "
-            "heaviest keys. To name them, run 'distsketch decode' with --data DATASET."
-        )
-    if not findings.rows and findings.subject.where:
-        row = "row of the files that differ" if findings.subject.is_partial else "row"
-        notes.append(f"No {row} passes the filter {' and '.join(findings.subject.where)}.")
-    return notes

@@ -9,8 +9,8 @@ from decimal import Decimal
 from distsketch.errors import visible
 from distsketch.keys.indexing import Spelling
 from distsketch.keys.spellings import json_value
-from distsketch.results.display import key_text
 from distsketch.results.findings import Findings, Items, Number, Subject
+from distsketch.results.text import key_text
 
 _UNKNOWN = "?"
 

@@ -2,9 +2,9 @@
 
 from distsketch import defaults
 from distsketch.errors import count
-from distsketch.results.display import rounded
 from distsketch.results.findings import Findings, Listing, Subject
 from distsketch.results.shown import group_text
+from distsketch.results.text import rounded
 
 _GROUPS_NAMED = 5
 

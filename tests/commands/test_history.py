@@ -14,8 +14,8 @@ from rich.cells import cell_len
 import distsketch
 from distsketch.results import history_table
 from distsketch.results.screen import Screen
+from distsketch.results.sketch import Sketch
 from distsketch.sketch.book import Book
-from distsketch.sketch.sketch import Sketch
 from tests.helpers import as_dict, sketch_of
 
 JSON, SMALL = ["--format", "json"], {"k": 3, "epsilon": 1}

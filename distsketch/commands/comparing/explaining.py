@@ -13,8 +13,8 @@ from distsketch.execution.runners import Runner
 from distsketch.jit import Array
 from distsketch.recovery.peeling.scheme import CAPACITY, Recovered
 from distsketch.recovery.peeling.table import Entries, entry_words
+from distsketch.results.columns import Column
 from distsketch.results.comparison import Comparison, Listed
-from distsketch.results.comparison_cells import Column
 from distsketch.rows import changes as pairing
 from distsketch.rows.changes import CHANGED, Change
 from distsketch.rows.sketch import RowContents

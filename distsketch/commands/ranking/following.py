@@ -10,7 +10,7 @@ from distsketch.expr.query import Query
 from distsketch.folders import stored
 from distsketch.folders.finder import Chosen
 from distsketch.results.findings import Findings
-from distsketch.sketch.answer import ranked
+from distsketch.results.listings import ranked
 from distsketch.sketch.contents import Contents
 
 

@@ -7,14 +7,14 @@ from typing import Any
 
 from distsketch.commands.ranking.parts import Parts, Slot
 from distsketch.commands.ranking.question import Question
+from distsketch.commands.ranking.recount import with_sides
 from distsketch.jit import Array
 from distsketch.keys.indexing import Spelling
 from distsketch.keys.kinds import NUMBERED, KeyType, unite
 from distsketch.keys.spellings import python_value
 from distsketch.results.findings import Findings, Listing
-from distsketch.sketch import answer
+from distsketch.results.listings import largest, subject_of
 from distsketch.sketch.contents import Contents
-from distsketch.sketch.recount import with_sides
 from distsketch.sketch.totals import Totals
 
 
@@ -25,7 +25,7 @@ def decode(question: Question, blank: Contents, share: slice, parts: Parts) -> F
         blank = blank.suiting(contents.units)
     groups = _sorted({slot.group for slot in parts.sketches} or {None}, parts.group_type)
     subject = replace(
-        answer.subject_of(blank, question.headings),
+        subject_of(blank, question.headings),
         sign=question.sign,
         has_sides=question.has_sides,
         is_partial=question.is_partial,
@@ -51,7 +51,7 @@ def _listing(question: Question, blank: Contents, parts: Parts, group: Spelling)
 
     before, after = side(Slot(group, "before")), side(Slot(group, "after"))
     totals = Totals(-before + after if question.has_sides else after)
-    listing = answer.largest(totals, question.n, question.sign, to_recount=question.exact)
+    listing = largest(totals, question.n, question.sign, to_recount=question.exact)
     if question.has_sides:
         indices = listing.items.keys.indices
         known = [{} if question.is_partial else _known(each, indices) for each in (before, after)]

@@ -9,8 +9,8 @@ from distsketch.errors import UsageError, count
 from distsketch.execution.runners import Runner
 from distsketch.keys.indexing import Spelling
 from distsketch.keys.kinds import NUMBERED
-from distsketch.results.display import rounded
 from distsketch.results.findings import Findings
+from distsketch.results.text import rounded
 from distsketch.sketch.parameters import Parameters
 from distsketch.sources.memory.readers import READ_ONCE
 

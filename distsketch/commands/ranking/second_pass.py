@@ -9,12 +9,12 @@ import numpy as np
 from distsketch.commands.encoding import read_batch
 from distsketch.commands.ranking.parts import Router, Slot
 from distsketch.commands.ranking.question import SIDES, Question, Side
+from distsketch.commands.ranking.recount import Counter, Recount, with_sides, with_totals
 from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array
 from distsketch.results.findings import Findings, Items, Listing
-from distsketch.sketch import answer
+from distsketch.results.listings import ranked
 from distsketch.sketch.amounts import Amounts
-from distsketch.sketch.recount import Counter, Recount, with_sides, with_totals
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _completed(
         items = with_sides(items, totals["before"], totals["after"], units)
     else:
         items = with_totals(items, totals["after"], units)
-    items = answer.ranked(items, question.sign)
+    items = ranked(items, question.sign)
     return replace(listing, items=items.take(range(min(question.n, len(items)))))
 
 

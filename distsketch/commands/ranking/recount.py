@@ -10,8 +10,8 @@ from distsketch.jit import Array, u64
 from distsketch.keys.index_table import index_table, locate
 from distsketch.keys.indexing import Keys, Name
 from distsketch.results.findings import Items, Number
+from distsketch.results.listings import number
 from distsketch.sketch.amounts import INT_LIMIT, Amounts, overflow
-from distsketch.sketch.answer import number
 from distsketch.sketch.book import names_of
 
 

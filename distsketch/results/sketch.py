@@ -12,9 +12,10 @@ from distsketch.errors import DistsketchError, UsageError, count
 from distsketch.jit import Array
 from distsketch.keys.kinds import describe, unite
 from distsketch.recovery.hashing import row_permutation
-from distsketch.results import display
+from distsketch.results import listings
+from distsketch.results import text as display
 from distsketch.results.result import Result
-from distsketch.sketch import answer, file
+from distsketch.sketch import file
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.book import capacity, names_of
 from distsketch.sketch.contents import Contents, Origin
@@ -39,6 +40,7 @@ class Sketch:
         universe_bits: Below 64, keys must be integers from 0 to 2^universe_bits − 1.
     """
 
+    __module__ = "distsketch"  # Pickles then name the public class, wherever it is written.
     __array_ufunc__ = None  # Keeps NumPy from treating a sketch as an array of objects.
 
     def __init__(
@@ -123,7 +125,7 @@ class Sketch:
         """Return the n keys with the largest |total|, k by default, or as many as stand out."""
         n = self.k if n is None else whole_number("n", n, 1)
         totals = self._totals()
-        return answer.result(totals, answer.largest(totals, n))
+        return listings.result(totals, listings.largest(totals, n))
 
     def estimate(self, keys: Any) -> Result:
         """Return the totals of the given keys, heavy or not, in their order."""
@@ -132,7 +134,7 @@ class Sketch:
         totals = self._totals()
         types = unite(totals.contents.key_types, batch.types) if len(batch) else ()
         names = names_of(batch.spell(np.arange(len(batch))))
-        return answer.result(totals, answer.named(totals, batch.indices.copy(), names, types))
+        return listings.result(totals, listings.named(totals, batch.indices.copy(), names, types))
 
     @property
     def measurements(self) -> Array:
