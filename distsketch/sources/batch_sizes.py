@@ -82,7 +82,7 @@ def gathered(batches: Iterable[Batch]) -> Iterator[Batch]:
             rows = size = 0
         run.append(batch)
         rows += len(batch.keys[0])
-        size += sum(column.nbytes for column in _columns(batch))
+        size += sum(column.nbytes for column in columns_of(batch))
     yield from _joined(run)
 
 
@@ -92,7 +92,7 @@ def _joined(run: list[Batch]) -> list[Batch]:
     if len(batches) < 2:
         return batches
     try:
-        columns = [pa.concat_arrays(parts) for parts in zip(*map(_columns, batches), strict=True)]
+        columns = [pa.concat_arrays(parts) for parts in zip(*map(columns_of, batches), strict=True)]
     except pa.ArrowException:  # Such as dictionaries that hold nulls, or that outgrow their codes.
         return batches
     weights = None if batches[0].weights is None else columns.pop()
@@ -100,9 +100,9 @@ def _joined(run: list[Batch]) -> list[Batch]:
     return [Batch(batches[0].source, columns, weights, tuple(map(np.concatenate, masks)) or None)]
 
 
-def _columns(batch: Batch) -> list[pa.Array]:
+def columns_of(batch: Batch) -> list[pa.Array]:
     return batch.keys if batch.weights is None else [*batch.keys, batch.weights]
 
 
 def _shape(batch: Batch) -> tuple[str, list[pa.DataType]]:
-    return batch.source, [column.type for column in _columns(batch)]
+    return batch.source, [column.type for column in columns_of(batch)]
