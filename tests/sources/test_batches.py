@@ -86,3 +86,15 @@ def test_a_decimal_page_with_a_wrong_checksum_stops_the_job(tmp_path, prices):
     path.write_bytes(data)
     with pytest.raises(distsketch.DistsketchError, match=r"a\.parquet"):
         totals(path)
+
+
+def test_a_file_that_is_replaced_in_mid_read_keeps_the_decimals_that_it_had(tmp_path, prices):
+    pytest.importorskip("polars")
+    options = {"row_group_size": 90_000}
+    path = write(tmp_path / "a.parquet", options, k=prices)
+    plan = planned(path, "k")
+    (shard,) = plan.pieces(len(prices))
+    batches = iter(plan.reader(shard))
+    first = next(batches)
+    write(tmp_path / "new.parquet", options, k=prices[::-1]).replace(path)
+    assert pa.concat_arrays([batch.keys[0] for batch in (first, *batches)]) == prices

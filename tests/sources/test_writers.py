@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from distsketch import DistsketchError
-from distsketch.sources.parquet.legacy_calendar import from_legacy_dates, from_legacy_times
+from distsketch.sources.parquet.times import from_legacy_dates, from_legacy_times
 from tests.helpers import totals, write
 from tests.sources.planning import planned, values_of
 

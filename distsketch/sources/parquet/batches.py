@@ -1,17 +1,68 @@
 """Reading some columns of an open Parquet file, in batches of bounded size."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial, reduce
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distsketch.expr.columns import column_at
+from distsketch.keys.arrays import longest_value, unwrapped
 from distsketch.sources.parquet import decimals
-from distsketch.sources.parquet.chunks import MOST_ROWS, ChunkForm, chunk_form
-from distsketch.sources.parquet.cursor import Rows, in_step
-from distsketch.sources.parquet.layout import StoredColumn
+from distsketch.sources.parquet.cursor import RawBatch, in_step
+from distsketch.sources.parquet.file_schema import StoredColumn
 from distsketch.sources.parquet.open_file import OpenFile
+
+# A chunk this small, in bytes a row, is codes throughout. A larger one has many distinct values
+# or fell back to plain ones, and making a dictionary of it would cost more than it saves.
+_CODED_BYTES = 6
+_HEADER_BYTES = 1 << 16  # Room for the headers of a chunk's pages, which can hold statistics.
+# The most that one column of a batch may take, if every row is the dictionary's longest entry.
+_WORST_BYTES = 64 << 20
+MOST_ROWS = 1 << 17
+
+
+class ChunkForm(NamedTuple):
+    as_dictionary: bool = False
+    most_rows: int = MOST_ROWS
+
+
+def chunk_form(
+    chunk: pq.ColumnChunkMetaData, read_dictionary: Callable[[], pa.Array] | None
+) -> ChunkForm:
+    """Return whether to read a column chunk as a dictionary, and how many rows at a time.
+
+    A footer gives a chunk's size as stored. Where rows share a dictionary's entries, that says
+    little about their size once each has its own copy, so in doubt the dictionary is read.
+    """
+    encodings, rows, size = (
+        " ".join(chunk.encodings),
+        chunk.num_values,
+        chunk.total_uncompressed_size,
+    )
+    if chunk.physical_type != "BYTE_ARRAY" or "DICTIONARY" not in encodings or "DELTA" in encodings:
+        return ChunkForm()
+    if size <= _CODED_BYTES * rows:
+        return ChunkForm(as_dictionary=True)
+    may_be_codes = _compressed_data_bytes(chunk) <= _CODED_BYTES * rows + _HEADER_BYTES
+    if read_dictionary is None or not may_be_codes or size * rows <= _WORST_BYTES:
+        return ChunkForm()
+    entries = unwrapped(read_dictionary())
+    fitting = max(1, _WORST_BYTES // max(longest_value(entries), 1))
+    is_codes = size - entries.nbytes <= _CODED_BYTES * rows + _HEADER_BYTES
+    if is_codes and (fitting < rows or 2 * len(entries) < rows):
+        return ChunkForm(as_dictionary=True)
+    return ChunkForm(most_rows=min(fitting, MOST_ROWS))
+
+
+def _compressed_data_bytes(chunk: pq.ColumnChunkMetaData) -> int:
+    """Return a chunk's compressed size without its dictionary, or 0 if the footer does not say."""
+    if not chunk.dictionary_page_offset:
+        return 0
+    dictionary = chunk.data_page_offset - chunk.dictionary_page_offset
+    return int(chunk.total_compressed_size - dictionary)
+
 
 # A footer cannot say how large text or lists are once decoded. So their first batch is small, and
 # each later one is sized by the one before it.
@@ -28,10 +79,10 @@ class ColumnReader:
     """Reads the same columns from any row groups. Nothing is read until a batch is asked for."""
 
     def __init__(
-        self, opened: OpenFile, columns: Mapping[str, StoredColumn], polars_path: str | None = None
+        self, opened: OpenFile, columns: Mapping[str, StoredColumn], *, with_polars: bool = False
     ) -> None:
-        """`polars_path` is where Polars may open the file. The batches are the same without it."""
-        self._opened, self._columns, self._polars_path = opened, columns, polars_path
+        """`with_polars` lets Polars decode decimals. The batches are the same without it."""
+        self._opened, self._columns, self._with_polars = opened, columns, with_polars
         self._readers: dict[tuple[tuple[int, ...], str], pq.ParquetFile] = {}
         self._metadata = opened.metadata
         self._sound: dict[int, bool] = {}  # By leaf, for those that have been scanned.
@@ -40,11 +91,11 @@ class ColumnReader:
     def leaves(self) -> list[int]:
         return _leaves(self._columns)
 
-    def batches(self, groups: Sequence[int]) -> Iterator[Rows]:
+    def batches(self, groups: Sequence[int]) -> Iterator[RawBatch]:
         if not self._columns:
             rows = self._opened.rows_in(groups)
             for start in range(0, rows, MOST_ROWS):
-                yield Rows(min(MOST_ROWS, rows - start), {}, {})
+                yield RawBatch(min(MOST_ROWS, rows - start), {}, {})
             return
         for run, forms in self._runs(groups):
             apart = self._slow_decimals(run[0])
@@ -99,7 +150,7 @@ class ColumnReader:
 
     def _read_by_arrow(
         self, run: list[int], columns: Mapping[str, StoredColumn], forms: dict[int, ChunkForm]
-    ) -> Iterator[Rows]:
+    ) -> Iterator[RawBatch]:
         leaves = _leaves(columns)
         coded = tuple(leaf for leaf, form in forms.items() if form.as_dictionary)
         int96 = {name: column for name, column in columns.items() if column.has_int96}
@@ -108,12 +159,14 @@ class ColumnReader:
         rows = min(most, self._first_rows(run, columns, coded))
         reader = self._reader(coded, "us").reader
         batches = _sized(reader, run, leaves, rows, most)
-        stream = (Rows(len(batch), _by_name(batch, columns), {}) for batch in batches)
+        stream = (RawBatch(len(batch), _by_name(batch, columns), {}) for batch in batches)
         if not int96:
             return stream
         twin = self._reader((), "ns").reader
         finer = twin.iter_batches(MOST_ROWS, run, _leaves(int96), use_threads=False)
-        return in_step(stream, (Rows(len(batch), {}, _by_name(batch, int96)) for batch in finer))
+        return in_step(
+            stream, (RawBatch(len(batch), {}, _by_name(batch, int96)) for batch in finer)
+        )
 
     def _first_rows(
         self, run: list[int], columns: Mapping[str, StoredColumn], coded: tuple[int, ...]
@@ -148,22 +201,23 @@ class ColumnReader:
             return []
         return names[: decimals.MOST_VALUES // metadata.num_rows]
 
-    def _read_decimals(self, group: int, name: str) -> Iterator[Rows]:
+    def _read_decimals(self, group: int, name: str) -> Iterator[RawBatch]:
         column, whole = self._columns[name], None
-        if self._polars_path is not None and self._is_sound(column.leaves[0]):
+        if self._with_polars and self._is_sound(column.leaves[0]):
             chunk = self._metadata.row_group(group).column(column.leaves[0])
             field, first_row = (
                 pa.field(column.path[0], column.raw_type),
                 self._opened.rows_in(range(group)),
             )
-            whole = decimals.read_decimals(self._polars_path, field, chunk, first_row)
+            with self._opened.local_file() as file:
+                whole = decimals.read_decimals(file, field, chunk, first_row)
         if whole is None:
             reader = self._opened.parquet().reader
             batches = reader.iter_batches(MOST_ROWS, [group], column.leaves, use_threads=False)
         else:
             batches = pa.table([whole], column.path).to_batches(MOST_ROWS)
         for batch in batches:
-            yield Rows(len(batch), {name: column_at(batch, column.path)}, {})
+            yield RawBatch(len(batch), {name: column_at(batch, column.path)}, {})
 
     def _is_sound(self, leaf: int) -> bool:
         if leaf not in self._sound:

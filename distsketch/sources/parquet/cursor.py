@@ -7,36 +7,36 @@ import pyarrow as pa
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Consecutive rows of some columns, as Arrow reads them."""
+class RawBatch:
+    """Consecutive rows of some columns as Arrow reads them, before any repair or filter."""
 
     count: int
     columns: dict[str, pa.Array]
     wrapped: dict[str, pa.Array]  # The INT96 columns again, in nanoseconds.
 
-    def part(self, start: int, count: int) -> "Rows":
+    def part(self, start: int, count: int) -> "RawBatch":
         if count == self.count:
             return self
-        return Rows(
+        return RawBatch(
             count,
             {name: array.slice(start, count) for name, array in self.columns.items()},
             {name: array.slice(start, count) for name, array in self.wrapped.items()},
         )
 
-    def beside(self, other: "Rows") -> "Rows":
+    def beside(self, other: "RawBatch") -> "RawBatch":
         """Return these rows with other columns too."""
-        return Rows(self.count, self.columns | other.columns, self.wrapped | other.wrapped)
+        return RawBatch(self.count, self.columns | other.columns, self.wrapped | other.wrapped)
 
 
 class Cursor:
     """Hands out the rows of some batches in other lengths, to keep step with other columns."""
 
-    def __init__(self, batches: Iterator[Rows]) -> None:
+    def __init__(self, batches: Iterator[RawBatch]) -> None:
         self._batches = batches
-        self._current = Rows(0, {}, {})
+        self._current = RawBatch(0, {}, {})
         self._start = 0  # The number of the current batch's first row.
 
-    def beside(self, rows: Rows, start: int) -> Iterator[Rows]:
+    def beside(self, rows: RawBatch, start: int) -> Iterator[RawBatch]:
         """Yield some rows, which start at row `start`, with this cursor's columns too.
 
         Earlier rows are passed over for good, and later ones are not read yet.
@@ -59,8 +59,8 @@ class Cursor:
         self._current = following
 
 
-def in_step(batches: Iterator[Rows], others: Iterator[Rows]) -> Iterator[Rows]:
-    """Join two streams of other columns of the same rows."""
+def in_step(batches: Iterator[RawBatch], others: Iterator[RawBatch]) -> Iterator[RawBatch]:
+    """Join two streams that hold different columns of the same rows."""
     cursor, start = Cursor(others), 0
     for rows in batches:
         yield from cursor.beside(rows, start)

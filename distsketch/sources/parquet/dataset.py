@@ -21,7 +21,7 @@ from distsketch.sources.folder_filters import pruned
 from distsketch.sources.listing import some
 from distsketch.sources.parquet.catalog import Catalog, partition_types
 from distsketch.sources.parquet.footers import Footer, read_footers
-from distsketch.sources.parquet.reader import Reading, read_shard
+from distsketch.sources.parquet.reader import ReadPlan, read_shard
 from distsketch.sources.parquet.shards import Piece, shards
 from distsketch.sources.parquet.statistics import groups_that_may_pass
 from distsketch.sources.text_files import text_advice
@@ -37,7 +37,7 @@ _Footers = list[tuple[DataFile, Footer]]
 @dataclass(frozen=True, kw_only=True)
 class ParquetScan(FileScan):
     footers: _Footers
-    in_fixed_order: bool  # As in `Reading`.
+    in_fixed_order: bool  # As in `ReadPlan`.
 
     @property
     def file_rows(self) -> list[tuple[DataFile, int]]:
@@ -84,7 +84,7 @@ class ParquetDataset(FileDataset):
         query = query.partitioned_by(in_paths)
         term_types = query.result_types(types)
         footers = _with_skipped_groups(catalog, query)
-        reading = Reading(
+        plan = ReadPlan(
             query,
             in_paths,
             int96_zones,
@@ -97,9 +97,9 @@ class ParquetDataset(FileDataset):
             term_types=term_types,
             rows=_rows_to_read(footers),
             locations=self.locations,
-            read_pieces=partial(read_shard, reading=reading),
+            read_pieces=partial(read_shard, plan=plan),
             footers=footers,
-            in_fixed_order=reading.in_fixed_order,
+            in_fixed_order=plan.in_fixed_order,
         )
 
     def _read_catalog(self, query: Query) -> Catalog:

@@ -8,7 +8,7 @@ a column that Arrow has scanned, which is quick: Arrow's cost lies in building t
 
 import importlib.util
 import sys
-from pathlib import Path
+from typing import IO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -46,7 +46,7 @@ def is_sound(parquet: pq.ParquetFile, leaf: int) -> bool:
 
 
 def read_decimals(
-    path: str, column: pa.Field, chunk: pq.ColumnChunkMetaData, first_row: int
+    file: IO[bytes], column: pa.Field, chunk: pq.ColumnChunkMetaData, first_row: int
 ) -> pa.Array | None:
     """Return one chunk of a sound column of a local file, or None if Arrow must read it."""
     try:
@@ -54,9 +54,7 @@ def read_decimals(
     except ImportError:
         return None
     try:
-        scan = pl.scan_parquet(
-            Path(path).absolute(), glob=False, hive_partitioning=False, parallel="none"
-        )
+        scan = pl.scan_parquet(file, hive_partitioning=False, parallel="none")
         number = scan.collect_schema().names().index(column.name)
         rows = scan.select(pl.nth(number)).slice(first_row, chunk.num_values).collect()
         array = rows.to_series().rechunk().to_arrow()

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from distsketch.errors import DistsketchError
 from distsketch.sources.datafile import DataFile
-from distsketch.sources.parquet.layout import Layout
+from distsketch.sources.parquet.file_schema import FileSchema
 from distsketch.sources.parquet.open_file import OpenFile, attempts, each_at_once, open_file
 from distsketch.sources.parquet.statistics import Extents, read_extents
 
@@ -66,19 +66,19 @@ def _describe(
     shared: dict[Names, Names],
 ) -> Footer:
     parquet, metadata = opened.parquet(), opened.metadata
-    layout = Layout(parquet, file)
+    schema = FileSchema(parquet, file)
     groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
     footer = Footer(
-        shared.setdefault(layout.names, layout.names),
-        shared.setdefault(layout.top_level, layout.top_level),
+        shared.setdefault(schema.names, schema.names),
+        shared.setdefault(schema.top_level, schema.top_level),
         tuple(group.num_rows for group in groups),
-        types=dict.fromkeys(layout.ranges, pa.int64()),
+        types=dict.fromkeys(schema.ranges, pa.int64()),
     )
-    for name in layout.paths:
+    for name in schema.paths:
         if wanted is not None and name.lower() not in wanted:
             continue
         try:
-            column = layout.column(name)
+            column = schema.column(name)
         except DistsketchError as error:
             footer.refusals[name] = str(error)
             continue

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from itertools import chain
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -65,8 +65,13 @@ class OpenFile:
 
     @property
     def is_plain(self) -> bool:
-        """Whether any reader that opened the path by itself would get the same rows."""
+        """Whether the file is local, and no table renames its columns or deletes its rows."""
         return self._file.location.is_local and not self._differs_from_table
+
+    def local_file(self) -> IO[bytes]:
+        """Return the open local file for another library. Its path may lead to a newer one."""
+        assert isinstance(self._stream, pa.OSFile)
+        return open(self._stream.fileno(), "rb", closefd=False)
 
     def has_magic(self) -> bool:
         """Whether the file ends or starts as Parquet does."""

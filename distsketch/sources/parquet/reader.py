@@ -16,11 +16,11 @@ from distsketch.expr.query import Batch, Query
 from distsketch.keys.arrays import from_numpy, unwrapped
 from distsketch.sources.parquet import decimals
 from distsketch.sources.parquet.batches import ColumnReader
-from distsketch.sources.parquet.cursor import Cursor, Rows
-from distsketch.sources.parquet.int96 import Columns, with_nanoseconds
-from distsketch.sources.parquet.layout import Layout
+from distsketch.sources.parquet.cursor import Cursor, RawBatch
+from distsketch.sources.parquet.file_schema import FileSchema
 from distsketch.sources.parquet.open_file import OpenFile, attempts, one_after_another, open_file
 from distsketch.sources.parquet.shards import Piece
+from distsketch.sources.parquet.times import Columns, with_nanoseconds
 from distsketch.sources.partitions import constant
 
 # Under a filter, row groups are taken one at a time, but tiny ones in spans of this many rows:
@@ -29,8 +29,8 @@ _LEAST_SPAN_ROWS = 1 << 14
 
 
 @dataclass(frozen=True)
-class Reading:
-    """What every shard needs, to give the same columns whatever its files are like."""
+class ReadPlan:
+    """What planning decided from all the files, so that every shard gives the same columns."""
 
     query: Query
     partition_types: dict[str, pa.DataType]
@@ -42,43 +42,43 @@ class Reading:
     in_fixed_order: bool
 
 
-def read_shard(pieces: Sequence[Piece], reading: Reading) -> Iterator[Batch]:
+def read_shard(pieces: Sequence[Piece], plan: ReadPlan) -> Iterator[Batch]:
     """Yield once every row that passes the filter. The same pieces give the same batches."""
     remote = bool(pieces) and pieces[0].file.location.answers_at_once
-    yield from one_after_another(partial(_with_retries, reading), pieces, remote=remote)
+    yield from one_after_another(partial(_with_retries, plan), pieces, remote=remote)
 
 
-def _with_retries(reading: Reading, piece: Piece) -> Iterator[Batch]:
-    """A read that fails is tried again, from the batch that failed."""
+def _with_retries(plan: ReadPlan, piece: Piece) -> Iterator[Batch]:
+    """Yield the batches of a piece. A read that fails is tried again, from that batch."""
     done = 0
     for attempt in attempts(piece.file.location):
         with attempt:
-            for batch in islice(_read_piece(piece, reading), done, None):
+            for batch in islice(_read_piece(piece, plan), done, None):
                 yield batch
                 done += 1
             break
 
 
-def _read_piece(piece: Piece, reading: Reading) -> Iterator[Batch]:
+def _read_piece(piece: Piece, plan: ReadPlan) -> Iterator[Batch]:
     with open_file(piece.file) as opened:
-        yield from _PieceReader(piece, reading, opened).batches()
+        yield from _PieceReader(piece, plan, opened).batches()
 
 
 class _PieceReader:
-    def __init__(self, piece: Piece, reading: Reading, opened: OpenFile) -> None:
-        self._piece, self._reading, self._opened = piece, reading, opened
-        self._query, self._source = reading.query, str(piece.file.location)
+    def __init__(self, piece: Piece, plan: ReadPlan, opened: OpenFile) -> None:
+        self._piece, self._plan, self._opened = piece, plan, opened
+        self._query, self._source = plan.query, str(piece.file.location)
         self._last_fetched: int | None = None  # The last span whose later columns were read.
         metadata = opened.metadata
         self._sizes = [metadata.row_group(g).num_rows for g in range(metadata.num_row_groups)]
         if sum(self._sizes[g] for g in piece.groups if g < len(self._sizes)) != piece.rows:
             raise self._changed()
-        layout = Layout(opened.parquet(), piece.file)
+        schema = FileSchema(opened.parquet(), piece.file)
         self._stored = {
-            name: layout.column(own) for name, own in self._own_names(layout.paths).items()
+            name: schema.column(own) for name, own in self._own_names(schema.paths).items()
         }
         self._ranges = {
-            name: layout.ranges[own] for name, own in self._own_names(layout.ranges).items()
+            name: schema.ranges[own] for name, own in self._own_names(schema.ranges).items()
         }
         self._folders = {
             name: piece.file.partitions[own]
@@ -102,7 +102,7 @@ class _PieceReader:
                 raise self._changed()
 
     def _selected(
-        self, rows: Rows, others: Cursor | None, rows_before: int, start: int
+        self, rows: RawBatch, others: Cursor | None, rows_before: int, start: int
     ) -> Iterator[Batch]:
         """Yield what passes of some rows, which start at `start` in a span of row groups."""
         first_row, passed = rows_before + start, None
@@ -121,7 +121,7 @@ class _PieceReader:
                     yield self._query.batch(columns, self._source, own if len(split) == 1 else None)
             done += part.count
 
-    def _masks(self, rows: Rows, first_row: int) -> list[pa.Array]:
+    def _masks(self, rows: RawBatch, first_row: int) -> list[pa.Array]:
         """Return which rows pass, for each part that the rows come in."""
         names = self._query.filter_columns or self._query.columns
         parts = list(self._columns(rows, names, first_row))
@@ -132,7 +132,7 @@ class _PieceReader:
 
     def _own_names(self, names: Collection[str]) -> dict[str, str]:
         """Map each needed column that is among some of the file's names to its spelling there."""
-        find = self._reading.spelling.find
+        find = self._plan.spelling.find
         found = {name: find(name, names) for name in self._query.columns}
         return {name: own for name, own in found.items() if own is not None}
 
@@ -140,15 +140,14 @@ class _PieceReader:
         columns = {name: self._stored[name] for name in names if name in self._stored}
         with_polars = any(
             pa.types.is_decimal(column.raw_type) for column in columns.values()
-        ) and decimals.is_worth_trying(self._piece.rows, sum(self._sizes), self._reading.rows)
-        path = self._piece.file.location.path if with_polars else None
-        return ColumnReader(self._opened, columns, path)
+        ) and decimals.is_worth_trying(self._piece.rows, sum(self._sizes), self._plan.rows)
+        return ColumnReader(self._opened, columns, with_polars=with_polars)
 
     def _spans(self, *, is_filtered: bool) -> Iterator[list[int]]:
         """Cut the piece into consecutive row groups, of which the later columns are read or not."""
         least = self._piece.rows
         if is_filtered:
-            least = 1 if self._reading.in_fixed_order else _LEAST_SPAN_ROWS
+            least = 1 if self._plan.in_fixed_order else _LEAST_SPAN_ROWS
         span: list[int] = []
         rows = 0
         for group in self._piece.groups:
@@ -159,7 +158,9 @@ class _PieceReader:
             rows += self._sizes[group]
         yield span
 
-    def _fetched(self, reader: ColumnReader, spans: list[list[int]], number: int) -> Iterator[Rows]:
+    def _fetched(
+        self, reader: ColumnReader, spans: list[list[int]], number: int
+    ) -> Iterator[RawBatch]:
         """Read a span. If the one before it was read too, the next is likely to be, so fetch it."""
         ahead = 2 if self._last_fetched == number - 1 else 1
         self._last_fetched = number
@@ -167,7 +168,7 @@ class _PieceReader:
             self._opened.will_read(span, reader.leaves)
         yield from reader.batches(spans[number])
 
-    def _columns(self, rows: Rows, names: Sequence[str], first_row: int) -> Iterator[Columns]:
+    def _columns(self, rows: RawBatch, names: Sequence[str], first_row: int) -> Iterator[Columns]:
         """Give rows their meaning, and add the columns that are not stored in them."""
         columns = dict(rows.columns)
         for name in names:
@@ -189,13 +190,13 @@ class _PieceReader:
                 columns = {name: self._repaired(name, columns[name])}
             if name not in self._folders:
                 return columns[name]
-            type_ = self._reading.partition_types[name]
+            type_ = self._plan.partition_types[name]
             return _partition_column(self._folders[name], type_, columns.get(name), count)
         except DistsketchError as error:
             raise DistsketchError(f"column '{name}': {error}") from None
 
     def _repaired(self, name: str, array: pa.Array) -> pa.Array:
-        column, zone = self._stored[name], self._reading.int96_zones.get(name)
+        column, zone = self._stored[name], self._plan.int96_zones.get(name)
         array = column.repaired(array)
         if zone and column.has_int96 and pa.types.is_timestamp(array.type) and not array.type.tz:
             return array.view(pa.timestamp(array.type.unit, zone))

@@ -21,7 +21,7 @@ from distsketch.errors import DistsketchError
 from distsketch.expr.filters import Condition
 from distsketch.expr.query import Query
 from distsketch.keys.arrays import from_bytes, from_numpy, to_numpy, value_type
-from distsketch.sources.parquet.layout import StoredColumn
+from distsketch.sources.parquet.file_schema import StoredColumn
 
 Bound = int | float | bytes
 Flags = NDArray[np.bool_]

@@ -12,7 +12,7 @@ from distsketch.sources.datafile import DataFile, Inventory
 from distsketch.sources.partitions import partition_texts
 from distsketch.sources.table_files.columns import FIELD_ID, STORED_NAMES, TableColumns
 from distsketch.sources.table_files.deletes import DeletionVector
-from distsketch.sources.tables import access
+from distsketch.sources.tables import libraries
 from distsketch.storage.location import Location, StorageOptions
 from distsketch.storage.stamps import Stamp
 from distsketch.storage.urls import is_url
@@ -36,21 +36,23 @@ _FEATURES = {
 
 
 def is_table(source: object) -> bool:
-    return access.is_instance(source, "deltalake", "DeltaTable")
+    return libraries.is_instance(source, "deltalake", "DeltaTable")
 
 
 def place_of(table: DeltaTable, options: StorageOptions | None) -> Location:
     """Return where a table object is. With no options given, its own credentials are used."""
     url = table.table_uri
-    own = access.options_for_fsspec(url, getattr(table, "_storage_options", None) or {})
+    own = libraries.options_for_fsspec(url, getattr(table, "_storage_options", None) or {})
     return Location.of(unquote(url).rstrip("/"), options or own)
 
 
 def files_at(folder: Location, version: int | None) -> Inventory:
     """Return the files of a version, by default the latest."""
-    deltalake = access.library("deltalake", "delta", folder)
-    with access.explained("Delta", folder):
-        table = deltalake.DeltaTable(_url(folder), storage_options=access.options_for_delta(folder))
+    deltalake = libraries.library("deltalake", "delta", folder)
+    with libraries.explained("Delta", folder):
+        table = deltalake.DeltaTable(
+            _url(folder), storage_options=libraries.options_for_delta(folder)
+        )
         if version is not None and not 0 <= version <= table.version():
             raise DistsketchError(
                 f"The Delta table {folder} has no version {version}. "
@@ -63,7 +65,7 @@ def files_at(folder: Location, version: int | None) -> Inventory:
 
 def files_of(table: DeltaTable, folder: Location) -> Inventory:
     """Return the files of the version that a table object is at."""
-    with access.explained("Delta", folder):
+    with libraries.explained("Delta", folder):
         features = _reader_features(table, folder)
         columns = _columns(table)
         actions = pa.table(table.get_add_actions())

@@ -23,7 +23,7 @@ from distsketch.sources.table_files.columns import (
     TableColumns,
 )
 from distsketch.sources.table_files.deletes import DeleteFiles
-from distsketch.sources.tables import access
+from distsketch.sources.tables import libraries
 from distsketch.storage.location import Location, StorageOptions
 from distsketch.storage.stamps import Stamp
 
@@ -42,7 +42,7 @@ _SNAPSHOTS_LISTED = 5
 
 
 def is_table(source: object) -> bool:
-    return access.is_instance(source, "pyiceberg.table", "Table")
+    return libraries.is_instance(source, "pyiceberg.table", "Table")
 
 
 def is_metadata(name: str) -> bool:
@@ -51,7 +51,7 @@ def is_metadata(name: str) -> bool:
 
 def place_of(table: Table, options: StorageOptions | None) -> Location:
     """Return where a table object is. With no options given, its own credentials are used."""
-    own = access.options_for_fsspec(table.location(), table.io.properties)
+    own = libraries.options_for_fsspec(table.location(), table.io.properties)
     return _as_recorded(table.location(), options or own)
 
 
@@ -72,7 +72,7 @@ def current_metadata(folder: Location) -> Location:
     # A failed commit leaves a second file of one number. A table that was dropped and made again
     # leaves files of another table, perhaps with higher numbers.
     telling = {*ordered[:1], *ordered[-1:], *(n for n in ordered if repeats[numbers[n]] > 1)}
-    with access.explained("Iceberg", folder):
+    with libraries.explained("Iceberg", folder):
         tables = {json.loads(_contents(folder / name)).get("table-uuid") for name in telling}
     if len(tables) != 1 or repeats[numbers[ordered[-1]]] > 1:
         raise DistsketchError(
@@ -89,8 +89,8 @@ def current_metadata(folder: Location) -> Location:
 
 def files_in(metadata_file: Location, snapshot: int | None) -> Inventory:
     """Return the files of a snapshot, by default the current one."""
-    tables = access.library("pyiceberg.table", "iceberg", metadata_file)
-    with access.explained("Iceberg", metadata_file):
+    tables = libraries.library("pyiceberg.table", "iceberg", metadata_file)
+    with libraries.explained("Iceberg", metadata_file):
         metadata = tables.metadata.TableMetadataUtil.parse_raw(_contents(metadata_file).decode())
         known = [s.snapshot_id for s in metadata.snapshots]
         if snapshot is not None and snapshot not in known:
@@ -106,7 +106,7 @@ def files_in(metadata_file: Location, snapshot: int | None) -> Inventory:
 
 def files_of(table: Table, place: Location) -> Inventory:
     """Return the files of a table object's current snapshot."""
-    with access.explained("Iceberg", place):
+    with libraries.explained("Iceberg", place):
         return _files(table.scan(), lambda url: _as_recorded(url, place.options), place)
 
 
