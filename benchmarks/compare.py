@@ -16,7 +16,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.contenders import peak_bytes
+from benchmarks.processes import peak_bytes
 
 OURS, JOIN, EXCEPT_ALL = "distsketch", "DuckDB, full join", "DuckDB, EXCEPT ALL"
 FILES = 8

@@ -1,7 +1,11 @@
 """The data of the speed and scale benchmarks. It is made once, from a seed, and kept."""
 
 import shutil
-from collections.abc import Callable
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from string import ascii_uppercase
 
@@ -53,18 +57,11 @@ def _unique(rng: np.random.Generator, rows: int, part: int) -> pa.Array:
     return pa.array(_mixed(ranks))
 
 
-def _shifted(rng: np.random.Generator, rows: int, part: int) -> pa.Array:
-    """Like `_int`, but the heavy keys have moved a place along."""
-    ranks = _ranks(rng, rows)
-    return pa.array(_mixed(np.where(ranks < 1000, ranks * 7 % 1000, ranks)))
-
-
 _KEYS: dict[str, tuple[int, Callable[[np.random.Generator, int, int], pa.Array]]] = {
     "int": (1, _int),
     "text": (1, _text),
     "few": (2, _few),
     "unique": (3, _unique),
-    "shifted": (4, _shifted),
 }
 
 
@@ -88,6 +85,40 @@ def shop(root: Path, rows: int, files: int = SHOP_FILES, *, with_id: bool = Fals
     return _kept(root / f"shop{'-id' if with_id else ''}-{rows}-{files}", files, make, "zstd")
 
 
+def tpch(root: Path, name: str, scale: float) -> str:
+    """Return a folder with one table of TPC-H, as `tpchgen-cli` writes it."""
+    folder = root / f"{name}-{scale:g}"
+    if not folder.exists():
+        with _drafted(folder) as draft:
+            program = Path(sys.executable).with_name("tpchgen-cli")
+            options = ["--scale-factor", f"{scale:g}", "--tables", name, "--output-dir", draft]
+            subprocess.run([program, "parquet", *options], check=True, capture_output=True)
+    return str(folder)
+
+
+def _small_files(root: Path, scale: float) -> str:
+    files = max(1, round(2500 * scale))
+
+    def make(part: int) -> pa.Table:
+        return shop_day(part, 2000)
+
+    return _kept(root / f"small-{files}", files, make, "zstd")
+
+
+def _of_keys(name: str) -> Callable[[Path, float], str]:
+    return lambda root, scale: dataset(root, name, round(50_000_000 * scale))
+
+
+# The datasets of the race. Each is made in a folder, at a multiple of its usual size.
+NAMED: dict[str, Callable[[Path, float], str]] = {
+    **{name: _of_keys(name) for name in _KEYS},
+    "shop": lambda root, scale: shop(root, round(20_000_000 * scale)),
+    "small files": _small_files,
+    "lineitem": lambda root, scale: tpch(root, "lineitem", 3 * scale),
+    "orders": lambda root, scale: tpch(root, "orders", 3 * scale),
+}
+
+
 def shop_day(day: int, rows: int, *, with_id: bool = False) -> pa.Table:
     """Return one day of the shop, counted from `SHOP_START`, sorted by `at`.
 
@@ -97,8 +128,7 @@ def shop_day(day: int, rows: int, *, with_id: bool = False) -> pa.Table:
     """
     rng = np.random.default_rng([5, day])
     microseconds = np.sort(rng.integers(0, 86_400_000_000, rows))
-    countries = pa.array([country(rank) for rank in range(182)])
-    pages = pa.array([_page(rank) for rank in range(2**13)])
+    countries, pages = _countries_and_pages()
     columns = {
         "at": SHOP_START + np.timedelta64(day, "D") + microseconds.astype("timedelta64[us]"),
         "session": _as_hex(_ranks(rng, rows, 30)),
@@ -118,6 +148,11 @@ def country(rank: int) -> str:
     return ascii_uppercase[rank // 26] + ascii_uppercase[rank % 26]
 
 
+@cache
+def _countries_and_pages() -> tuple[pa.Array, pa.Array]:
+    return pa.array(map(country, range(182))), pa.array(map(_page, range(2**13)))
+
+
 def _page(rank: int) -> str:
     return f"https://shop.example/products/{rank % 40}/item-{rank}"
 
@@ -135,12 +170,20 @@ def _as_money(cents: NDArray) -> pa.Array:
 
 
 def _kept(folder: Path, files: int, make: Callable[[int], pa.Table], compression: str) -> str:
-    """Write a folder of files unless it is there. It appears only once it is whole."""
+    """Write a folder of files unless it is there."""
     if not folder.exists():
-        draft = folder.with_suffix(".draft")
-        shutil.rmtree(draft, ignore_errors=True)
-        draft.mkdir(parents=True)
-        for part in range(files):
-            pq.write_table(make(part), draft / f"part-{part:04}.parquet", compression=compression)
-        draft.rename(folder)
+        with _drafted(folder) as draft:
+            for part in range(files):
+                path = draft / f"part-{part:04}.parquet"
+                pq.write_table(make(part), path, compression=compression)
     return str(folder)
+
+
+@contextmanager
+def _drafted(folder: Path) -> Iterator[Path]:
+    """Give a folder to fill, which takes the name of `folder` only once it is whole."""
+    draft = folder.with_name(f"{folder.name}.draft")
+    shutil.rmtree(draft, ignore_errors=True)
+    draft.mkdir(parents=True)
+    yield draft
+    draft.rename(folder)

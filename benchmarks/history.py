@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import distsketch
-from benchmarks.contenders import peak_bytes
+from benchmarks.processes import peak_bytes
 from benchmarks.reporting import machine, table
 
 FIRST_DAY = dt.date(2024, 1, 1)

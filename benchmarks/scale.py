@@ -12,8 +12,8 @@ import numpy as np
 from distributed import Client, LocalCluster, get_task_stream
 
 import distsketch
-from benchmarks.contenders import peak_bytes
 from benchmarks.datasets import dataset
+from benchmarks.processes import peak_bytes
 from benchmarks.reporting import machine, table
 
 COLUMNS = {"key": "key", "weight": "weight"}

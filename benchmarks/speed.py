@@ -1,184 +1,132 @@
-"""Time and memory beside the exact engines. It needs Linux, 3 GB of disk and 12 GB of memory."""
+"""Time and memory beside the exact engines. It needs Linux, 5 GB of disk and 12 GB of memory."""
 
 import argparse
-import cProfile
-import pstats
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-import dask
-
-from benchmarks import contenders, ordinary
-from benchmarks.contenders import Answer, measure
-from benchmarks.datasets import dataset, shop
+from benchmarks.contenders import ENGINES, OURS, SETTINGS, Answer
+from benchmarks.datasets import NAMED
+from benchmarks.processes import in_new_process
+from benchmarks.questions import QUESTIONS, Question
 from benchmarks.reporting import machine, table
 
-OURS, OTHER, EXACT = "distsketch", "the other checkout", ["Polars", "DuckDB"]
-_PEERS = ["pyarrow, reading only", "approx_top_k", "DataSketches", "Dask group-by"]
-_VARIANTS = ["distsketch, --exact", "encode, k = 100", "encode, k = 1,000"]
-CASES = {
-    "int": (["int"], [OURS, *EXACT, *_PEERS, *_VARIANTS]),
-    "text": (["text"], [OURS, *EXACT, *_PEERS]),
-    "few": (["few"], [OURS, *EXACT]),
-    "unique": (["unique"], [OURS, *EXACT]),
-    "diff": (["int", "shifted"], [OURS, *EXACT]),
-}
-_COUNTING = {"approx_top_k", "DataSketches"}  # They take no weights.
-_SLOW = {"DataSketches", "Dask group-by"}  # They run once: noise cannot close such a gap.
-# The function that each stage of `top` runs in. None of them calls another.
-_STAGES = {
-    "reading Parquet": "reader.py:read_shard",
-    "indexing keys": "encoding.py:read_batch",
-    "ledger, cells and names": "encoder.py:add",
-    "merging": "graph.py:add",
-    "decoding": "listing.py:decode",
-}
+# The warm-up is on data of the same kind and this share of the size. It is large enough that every
+# contender loads all the code that the real data needs.
+_WARM_UP = 1 / 8
+
+Tries = list[dict[str, Any]]  # Of one contender at one question.
 
 
 @dataclass(frozen=True)
 class Plan:
     root: Path
-    rows: int
     runs: int
-    shop_rows: int = 20_000_000
-    checkout: str | None = None
-    lean: bool = False
+    scale: float = 1
 
-    def folders(self, names: list[str], rows: int | None = None) -> tuple[list[str], list[str]]:
-        """Return the datasets, and small ones like them to warm up on."""
-        return (
-            [dataset(self.root, name, rows or self.rows) for name in names],
-            [dataset(self.root, name, self.rows // 50, 2) for name in names],
-        )
-
-
-def middle(runs: list[dict[str, Any]], figure: str = "seconds") -> float:
-    return median(run[figure] for run in runs)
+    def tries(self, data: str, names: Sequence[str]) -> Iterator[tuple[Question, dict[str, Tries]]]:
+        """Run the contenders in turn, several times over, on the questions about one dataset."""
+        numbers = [number for number, each in enumerate(QUESTIONS) if each.data == data]
+        folders = [NAMED[data](self.root, share) for share in (self.scale, self.scale * _WARM_UP)]
+        turns = [
+            {n: in_new_process("benchmarks.contenders", n, numbers, *folders) for n in names}
+            for _ in range(self.runs)
+        ]
+        for place, number in enumerate(numbers):
+            yield QUESTIONS[number], {name: [turn[name][place] for turn in turns] for name in names}
 
 
-def accuracy(answer: Answer, truth: Answer) -> str:
-    """Return the recall of the top keys, and the largest error of a total."""
-    if not answer:
-        return ""
-    exact = dict(truth)
-    hits = [(total, exact[key]) for key, total in answer if key in exact]
-    errors = [abs(total / true - 1) for total, true in hits if total is not None]
-    return f"{len(hits) / len(exact):.2f}" + (f", {max(errors):.2%}" if errors else "")
+def middle(tries: Tries, figure: str = "seconds") -> float:
+    return median(each[figure] for each in tries)
 
 
-def race(case: str, plan: Plan, only: list[str] | None = None) -> str:
-    """Run the contenders in turn, several times over, and check each answer."""
-    data = plan.folders(CASES[case][0])
-    names = only or ([OURS, *EXACT] if plan.lean else CASES[case][1])
-    if plan.checkout:
-        names = [OURS, OTHER, *names[1:]]
-    runs: dict[str, list[dict[str, Any]]] = {name: [] for name in names}
-    for turn in range(plan.runs):
-        for name in names:
-            if not turn or name not in _SLOW:
-                runs[name].append(measure(name, *data, plan.checkout if name == OTHER else None))
-    sums = runs["DuckDB"][0]["answer"]
-    counts = measure("DuckDB, counts", *data)["answer"] if _COUNTING & set(names) else []
-    seconds, peak = middle(runs[OURS]), middle(runs[OURS], "peak")
-    rows = []
-    for name, own in runs.items():
-        times, is_whole = [run["seconds"] for run in own], name != "DataSketches"
-        memory = middle(own, "peak")  # Of one process, so not shown for one that starts more.
-        rows.append(
-            [
-                name,
-                f"{middle(own):.2f} ({min(times):.2f}–{max(times):.2f})",
-                f"{middle(own) / seconds:.2f}",
-                f"{middle(own, 'process'):.1f}",
-                f"{memory / 1e6:,.0f} ({memory / peak:.2f})" if is_whole else "",
-                " / ".join(
-                    {accuracy(run["answer"], counts if name in _COUNTING else sums) for run in own}
-                ),
-            ]
-        )
-    headings = ["Seconds (range)", "× ours", "Process, s", "Peak MB (× ours)", "Recall, error"]
-    return table(case, ["", *headings], rows)
+def is_true(answer: Answer, truth: Answer, *, grouped: bool = False) -> bool:
+    """Whether an answer is the true one, up to float rounding and ties for a last place."""
+    found, true = ({tuple(row[:-1]): float(row[-1]) for row in each} for each in (answer, truth))
+    last: dict[Any, float] = {}
+    for key, total in true.items():
+        last[key[:grouped]] = min(last.get(key[:grouped], math.inf), abs(total))
 
+    def is_in(others: dict[Any, float], key: Any, total: float) -> bool:
+        if key in others:
+            return math.isclose(total, others[key])
+        return math.isclose(abs(total), last.get(key[:grouped], math.nan))
 
-def parallel(plan: Plan) -> str:
-    """These differ by little, so they run back to back, and twice as often as the others."""
-    data, names = plan.folders(["int"]), [OURS, "distsketch, one thread", "distsketch, cluster"]
-    turns = [[measure(name, *data) for name in names] for _ in range(2 * plan.runs)]
-    runs = dict(zip(names, zip(*turns, strict=True), strict=True))
-    assert all(run["answer"] == turns[0][0]["answer"] for turn in turns for run in turn)
-    rows = [
-        [name, f"{middle(own):.2f}", f"{middle(own) / middle(runs[OURS]):.2f}"]
-        for name, own in runs.items()
-    ]
-    return table(
-        f"Threads and processes on int, {len(turns)} runs", ["", "Seconds", "× ours"], rows
+    return (
+        len(answer) == len(found) == len(true)
+        and all(is_in(true, *item) for item in found.items())
+        and all(is_in(found, *item) for item in true.items())
     )
 
 
+def race(plan: Plan, datasets: Sequence[str]) -> Iterator[str]:
+    """Time every question about some datasets. An answer that is not DuckDB's stops the race."""
+    times, memory = [], []
+    for data in datasets:
+        for question, tries in plan.tries(data, [OURS, *ENGINES]):
+            _check(question, tries, tries["DuckDB"][0]["answer"])
+            ours, *engines = map(middle, tries.values())
+            speed, floor = min(engines) / ours, question.floor
+            verdict = "" if floor is None else f"{floor:g}{', missed' if speed < floor else ''}"
+            seconds = [f"{each:.3f}" for each in (ours, *engines)]
+            times.append([data, question.name, *seconds, f"{speed:.2f}", verdict])
+            if question.name == data:  # Its only question, so the process's peak is this one's.
+                peaks = [middle(own, "peak") for own in tries.values()]
+                shown = [f"{peak / 1e6:,.0f}" for peak in peaks]
+                memory.append([data, *shown, f"{peaks[0] / min(peaks[1:]):.2f}"])
+    yield table("Seconds", ["Data", "Question", OURS, *ENGINES, "Our speed", "Floor"], times)
+    if memory:
+        yield table("Peak MB", ["Data", OURS, *ENGINES, "Ours ÷ the leanest"], memory)
+
+
+def parallel(plan: Plan) -> str:
+    """Set threads beside one thread, and beside a running cluster with a process for each core."""
+    rows = []
+    for data in ("int", "lineitem"):
+        for question, tries in plan.tries(data, [OURS, *SETTINGS]):
+            _check(question, tries, tries[OURS][0]["answer"])
+            ours, *others = map(middle, tries.values())
+            rows.append([question.name, f"{ours:.2f}", *(f"{each / ours:.2f}" for each in others)])
+    return table("Where it runs", ["", "Threads, s", *(f"{n}, ×" for n in SETTINGS)], rows)
+
+
 def growth(plan: Plan) -> str:
-    rows = []
-    for name in ("int", "text"):
-        sizes = [plan.folders([name], rows) for rows in (plan.rows // 10, plan.rows)]
-        runs = [[measure(OURS, *data) for data in sizes] for _ in range(plan.runs)]
-        small, large = zip(*runs, strict=True)
+    rows, tenth = [], Plan(plan.root, plan.runs, plan.scale / 10)
+    for data in ("int", "text"):
+        small, large = (next(each.tries(data, [OURS]))[1][OURS] for each in (tenth, plan))
         ratios = (middle(large, figure) / middle(small, figure) for figure in ("seconds", "peak"))
-        rows.append([name, *(f"{ratio:.2f}" for ratio in ratios)])
-    title = f"From {plan.rows // 10:,} rows to {plan.rows:,}"
-    return table(title, ["", "× time", "× peak memory"], rows)
+        rows.append([data, *(f"{ratio:.2f}" for ratio in ratios)])
+    return table("Ten times the rows", ["", "× time", "× peak memory"], rows)
 
 
-def profile(plan: Plan) -> str:
-    rows = []
-    for name in ("int", "text"):
-        folders, warm_up = plan.folders([name])
-        with dask.config.set(scheduler="sync"):
-            contenders.sketch(warm_up)
-            with cProfile.Profile() as profiler:
-                contenders.sketch(folders)
-        stats = pstats.Stats(profiler)
-        spent = {f"{file}:{function}": row[3] for (file, _, function), row in stats.stats.items()}
-        parts = [
-            sum(seconds for where, seconds in spent.items() if where.endswith(ending))
-            for ending in _STAGES.values()
-        ]
-        parts.append(stats.total_tt - sum(parts))
-        rows.append([name, *(f"{part / stats.total_tt:.0%}" for part in parts)])
-    return table("Where the time goes, on one thread", ["", *_STAGES, "the rest"], rows)
+def _check(question: Question, tries: dict[str, Tries], truth: Answer) -> None:
+    for name, own in tries.items():
+        if not all(is_true(each["answer"], truth, grouped=bool(question.per)) for each in own):
+            raise SystemExit(f"{name} has another answer to: {question.data}, {question.name}.")
 
 
-def ordinary_data(plan: Plan) -> str:
-    folder, warm_up = shop(plan.root, plan.shop_rows), shop(plan.root, plan.shop_rows // 20, 2)
-    return ordinary.race(folder, warm_up, plan.runs)
-
-
-_OTHERS = {"shop": ordinary_data, "parallel": parallel, "growth": growth, "profile": profile}
-
-
-def sections(plan: Plan, parts: list[str]) -> Iterator[str]:
-    yield machine("numba", "pyarrow", "dask", "polars", "duckdb", "datasketches")
-    for part in parts or [*CASES, *_OTHERS]:
-        yield race(part, plan) if part in CASES else _OTHERS[part](plan)
+_OTHERS = {"parallel": parallel, "growth": growth}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join([*CASES, *_OTHERS]))
-    parser.add_argument("--rows", type=int, default=50_000_000)
-    parser.add_argument("--shop-rows", type=int, default=Plan.shop_rows)
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("parts", nargs="*", help=", ".join([*NAMED, *_OTHERS]))
+    parser.add_argument("--scale", type=float, default=1, help="a multiple of the usual sizes")
+    parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--data", type=Path, default=Path(__file__).with_name("data"))
-    parser.add_argument("--checkout", type=Path, help="another copy of distsketch, to race too")
-    parser.add_argument("--lean", action="store_true", help="race only the exact engines")
     given = parser.parse_args()
-    if unknown := set(given.parts) - {*CASES, *_OTHERS}:
+    parts = given.parts or [*NAMED, *_OTHERS]
+    if unknown := set(parts) - {*NAMED, *_OTHERS}:
         parser.error(f"there is no part {', '.join(sorted(unknown))}")
-    checkout = given.checkout and str(given.checkout.resolve())
-    plan = Plan(given.data, given.rows, given.runs, given.shop_rows, checkout, given.lean)
-    for section in sections(plan, given.parts):
-        print(section, flush=True)
+    plan = Plan(given.data, given.runs, given.scale)
+    print(machine("numba", "pyarrow", "dask", "polars", "duckdb", "chdb"))
+    if datasets := [part for part in parts if part in NAMED]:
+        print(*race(plan, datasets), sep="\n", flush=True)
+    for part in (part for part in parts if part in _OTHERS):
+        print(_OTHERS[part](plan), flush=True)
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks.contenders import in_new_process, peak_bytes
 from benchmarks.datasets import dataset
+from benchmarks.processes import in_new_process, peak_bytes
 from benchmarks.reporting import machine, table
 
 _TOP = 10

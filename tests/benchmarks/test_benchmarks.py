@@ -5,38 +5,11 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import accuracy, contenders, ordinary, scale, speed, start_up, streams
-from benchmarks.datasets import dataset, shop
+from benchmarks import accuracy, scale, start_up, streams
+from benchmarks.datasets import dataset
 from benchmarks.trials import Setting, trial
 
 needs_linux = pytest.mark.skipif(not Path("/proc").is_dir(), reason="memory is read from /proc")
-
-
-@pytest.mark.parametrize("case", speed.CASES)
-def test_the_contenders_agree_on_the_heaviest_key(tmp_path, case):
-    folders = [dataset(tmp_path, name, 40_000, 2) for name in speed.CASES[case][0]]
-    answers = [contenders.CONTENDERS[name](folders) for name in speed.CASES[case][1]]
-    assert len({answer[0][0] for answer in answers if answer}) == 1
-
-
-def test_a_wrong_answer_shows():
-    assert speed.accuracy([("a", 11), ("z", 5)], [("a", 10), ("b", 5)]) == "0.50, 10.00%"
-
-
-def test_the_contenders_agree_on_each_question_about_the_shop(tmp_path):
-    folder = shop(tmp_path, 8000, 2)
-    for question in ordinary.QUESTIONS:
-        ours, polars, truth = (ask(folder, question) for ask in ordinary.CONTENDERS.values())
-        assert truth
-        assert ordinary.verdict(polars, truth) == "equal"
-        assert ours[0][0] == truth[0][0]
-
-
-def test_only_a_tie_for_last_place_may_differ():
-    truth = [(["a"], 9), (["b"], 5)]
-    assert ordinary.verdict([(["a"], 9), (["c"], 5)], truth) == "equal"
-    assert ordinary.verdict([(["a"], 8), (["b"], 5)], truth) == "1 of 2 exact, 0 missed"
-    assert ordinary.verdict([(["b"], 5), (["c"], 5)], truth) == "2 of 2 exact, 1 missed"
 
 
 @needs_linux
@@ -49,13 +22,6 @@ def test_start_up_sets_each_command_beside_the_other_checkouts(monkeypatch):
     monkeypatch.setattr(start_up, "seconds", lambda checkout, *_: len(checkout.name))
     lines = start_up.report([Path("a"), Path("bb")], rows=10, runs=1)
     assert "| the demo's `top`, first run | 1.00 | 2.00 | 0.50 |" in lines
-
-
-@needs_linux
-def test_a_race_and_a_profile_make_their_tables(tmp_path):
-    plan = speed.Plan(tmp_path, 80_000, runs=1)
-    assert "| DuckDB |" in speed.race("few", plan, ["distsketch", "DuckDB"])
-    assert "| text | 0% |" not in speed.profile(plan)
 
 
 @needs_linux
