@@ -9,7 +9,7 @@ import typer
 from distsketch.commands.options import OPTIONS, Kind, Options
 from distsketch.errors import UsageError
 
-_TYPES = {Kind.TEXT: str, Kind.WHOLE: int, Kind.NUMBER: float, Kind.SWITCH: bool}
+_TYPES = {Kind.TEXT: str, Kind.SIZE: str, Kind.WHOLE: int, Kind.NUMBER: float, Kind.SWITCH: bool}
 
 
 def annotation(name: str, type_: Any = None) -> Any:

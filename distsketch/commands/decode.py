@@ -1,10 +1,8 @@
 """decode: the largest keys of stored sketches, with their data where that is given."""
 
-from distsketch.commands.encoding import encoded
 from distsketch.commands.ranking import passes
 from distsketch.commands.ranking.following import check_applies, following, with_stored_names
-from distsketch.commands.ranking.from_request import inquiry_of
-from distsketch.commands.ranking.question import Data
+from distsketch.commands.ranking.question import Question, Side
 from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.execution.runners import Runner
@@ -14,6 +12,7 @@ from distsketch.results.result import Result
 from distsketch.sketch.contents import Contents
 from distsketch.sources.dataset import Scan
 from distsketch.sources.open import bind_one, open_dataset
+from distsketch.sources.shard_encoder import sketch_graph
 
 # Floats summed in another order differ by far less than this share of the largest cell.
 _FLOAT_TOLERANCE = 1e-9
@@ -24,14 +23,12 @@ def run(request: Request, runner: Runner) -> Result:
     contents = stored.total(plus, runner, minus)
     if not (request.has("data") and request.exact):  # Only --exact checks what a filter leaves.
         stored.check_filters(plus, contents.origin)
-    data = []
+    scans: dict[Side | None, Scan] = {}
     if request.has("data"):
-        data.append(Data(_data_behind(contents, plus, request, runner)))
+        scans["after"] = _data_behind(contents, plus, request, runner)
     else:
         check_applies(request, contents)
-    findings = passes.answer(
-        inquiry_of(request, contents.parameters, data, {"after": contents}), runner
-    )
+    findings = passes.answer(Question.of(request, runner, scans, {"after": contents}), runner)
     return Result(with_stored_names(findings, [plus, minus], runner))
 
 
@@ -44,8 +41,8 @@ def _data_behind(contents: Contents, chosen: Chosen, request: Request, runner: R
     dataset = open_dataset(request.data, request.storage_options, runner)
     scan = bind_one(dataset, query, contents.key_types)
     if request.exact:
-        again = encoded(scan, parameters)
-        _check_same_rows(contents, runner.compute([again.contents], "Checking", again.leaves)[0])
+        graph, shards = sketch_graph(scan, parameters)
+        _check_same_rows(contents, runner.compute([graph], "Checking", shards)[0])
     return scan
 
 

@@ -8,8 +8,7 @@ from dask.delayed import Delayed
 
 from distsketch.commands.ranking import passes
 from distsketch.commands.ranking.following import check_applies, following, with_stored_names
-from distsketch.commands.ranking.from_request import inquiry_of, key_of, parameters_of
-from distsketch.commands.ranking.question import SIDES, Data, Inquiry, Side
+from distsketch.commands.ranking.question import SIDES, Question, Side, key_of
 from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
@@ -27,15 +26,15 @@ _log = logging.getLogger("distsketch")
 
 def run(request: Request, runner: Runner) -> Result:
     chosen = _chosen(request)
-    inquiry = _plan(request, chosen, runner)
-    findings = with_stored_names(passes.answer(inquiry, runner), [*chosen.values()], runner)
-    if not inquiry.question.is_partial:
+    question = _question(request, chosen, runner)
+    findings = with_stored_names(passes.answer(question, runner), [*chosen.values()], runner)
+    if not question.is_partial:
         _tell_of_empty_side(findings)
     return Result(findings)
 
 
 def lazily(request: Request, runner: Runner) -> Delayed:
-    return passes.answer_lazily(_plan(request, _chosen(request), runner))
+    return passes.answer_lazily(_question(request, _chosen(request), runner))
 
 
 def _given(request: Request, side: Side) -> tuple[Any, tuple[str, ...]]:
@@ -65,7 +64,7 @@ def _chosen(request: Request) -> dict[Side, Chosen]:
     return chosen
 
 
-def _plan(request: Request, chosen: dict[Side, Chosen], runner: Runner) -> Inquiry:
+def _question(request: Request, chosen: dict[Side, Chosen], runner: Runner) -> Question:
     if not chosen:
         return _of_data(request, runner)
     sketches = {side: stored.total(each, runner) for side, each in chosen.items()}
@@ -75,17 +74,16 @@ def _plan(request: Request, chosen: dict[Side, Chosen], runner: Runner) -> Inqui
         stored.check_filters(chosen[side], sketches[side].origin)
     check_applies(request, sketches["after"])
     stored.compare_sides(sketches["before"].origin, sketches["after"].origin)
-    return inquiry_of(request, sketches["after"].parameters, [], sketches)
+    return Question.of(request, runner, {}, sketches)
 
 
-def _of_data(request: Request, runner: Runner) -> Inquiry:
+def _of_data(request: Request, runner: Runner) -> Question:
     key, storage = key_of(request), request.storage_options
-    parameters = parameters_of(request, runner)
     if not request.has("after"):  # One pass, in which the filters send each row to its sides.
         filters = request.before_where, request.after_where
         query = Query.of(key, request.weight, request.where, filters)
         scan = bind_one(open_dataset(request.before, storage, runner), query)
-        return inquiry_of(request, parameters, [Data(scan, None)])
+        return Question.of(request, runner, {None: scan})
     given = {side: _given(request, side) for side in SIDES}
     sides: dict[str, tuple[Dataset, Query]] = {
         side: (open_dataset(source, storage, runner), Query.of(key, request.weight, where))
@@ -95,12 +93,12 @@ def _of_data(request: Request, runner: Runner) -> Inquiry:
     wants_sides = request.exact or request.sides
     skip = not wants_sides and request.before_where == request.after_where
     scans = bind_sides(sides, skip_shared=skip)
-    return inquiry_of(request, parameters, [Data(scans[side], side) for side in SIDES])
+    return Question.of(request, runner, {side: scans[side] for side in SIDES})
 
 
 def _against_sketch(
     request: Request, chosen: dict[Side, Chosen], sketches: dict[Side, Contents], runner: Runner
-) -> Inquiry:
+) -> Question:
     """Read the side that is data as the other side's sketch was made."""
     ((sketched, sketch),) = sketches.items()
     (side,) = (side for side in SIDES if side != sketched)
@@ -108,13 +106,12 @@ def _against_sketch(
     own = tuple(text for text in chosen[sketched].other_filters if text not in request.where)
     stored.check_filters(replace(chosen[sketched], other_filters=own), sketch.origin)
     data, where = _given(request, side)
-    query, parameters = following(request, sketch, where), sketch.parameters
-    runner.budget().check_fits(parameters)
+    query = following(request, sketch, where)
     dataset = open_dataset(data, request.storage_options, runner)
     scan = bind_sides({side: (dataset, query)}, sketch.key_types)[side]
     origins = {sketched: sketch.origin, side: scan.origin}
     stored.compare_sides(origins["before"], origins["after"])
-    return inquiry_of(request, parameters, [Data(scan, side)], sketches)
+    return Question.of(request, runner, {side: scan}, sketches)
 
 
 def _tell_of_empty_side(findings: Findings) -> None:

@@ -26,7 +26,6 @@ from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.book import names_of
 from distsketch.sketch.contents import Contents, Origin
 from distsketch.sketch.encoder import check_in_universe
-from distsketch.sketch.glance import glance
 from distsketch.sketch.inputs import read_keys
 from distsketch.sketch.totals import Totals
 
@@ -184,7 +183,7 @@ def _read_period(sketches: list[Stored], keys: KeyList, decodes: bool) -> _Colum
     merged = stored.merged(sketches)
     contents, totals = merged.contents, Totals(merged.contents)
     types = _united(contents.key_types, keys.types, merged.first)
-    numbers = None if decodes else glance(totals, keys.indices)
+    numbers = None if decodes else totals.estimate_without_decoding(keys.indices)
     exact = totals.in_ledger(keys.indices) if numbers else totals.is_exact(keys.indices)
     return _Column(
         tuple(replace(contents.units, values=v) for v in numbers or totals.estimate(keys.indices)),

@@ -6,7 +6,6 @@ from distsketch.folders import stored
 from distsketch.folders.stored_rows import merged_rows
 from distsketch.results.sketch import Sketch
 from distsketch.rows.file import RowSketch
-from distsketch.sketch import lost_names
 from distsketch.sketch.totals import Totals
 
 
@@ -19,6 +18,6 @@ def run(request: Request, runner: Runner) -> Sketch | RowSketch:
     if not contents.book.complete:
         # The inputs may be gone when the sum is decoded, so its largest keys are named now.
         totals = Totals(contents)
-        found = stored.book_of([plus, minus], lost_names.unnamed(totals), runner)
-        contents = lost_names.with_names(totals, found)
+        found = stored.book_of([plus, minus], totals.unnamed(), runner)
+        contents = totals.with_names(found)
     return Sketch.holding(contents)

@@ -19,6 +19,7 @@ class Kind(Enum):
     SOURCES = "a path, or a list of paths"  # In Python, also tables and sketches.
     WHOLE = "a whole number"
     NUMBER = "a number"
+    SIZE = "a size, such as 500MB"  # Once it is checked, a number of bytes.
     SWITCH = "true or false"
     TABLE = "a table of names and values"
     OBJECT = "a Python object"
@@ -208,6 +209,13 @@ class Options:
     )
     universe_bits: int | None = _option(Kind.WHOLE, _ENCODING)
 
+    memory: int | None = _option(
+        Kind.SIZE,
+        f"{_RANKING} compare",
+        "--memory SIZE",
+        "What one process may hold for totals and differences. It changes the time, and never "
+        "the answer. [default: 1GB, or less on small workers]",
+    )
     client: Any = _option(Kind.OBJECT, _ALL)
     scheduler: str | None = _option(
         Kind.TEXT,

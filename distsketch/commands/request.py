@@ -2,10 +2,13 @@
 
 import numbers
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
 from importlib import import_module
 from typing import Any, Protocol, cast
+
+from dask.utils import parse_bytes
 
 from distsketch.commands.options import OPTIONS, Kind, Options, options_of, spelled
 from distsketch.errors import UsageError, did_you_mean
@@ -113,13 +116,25 @@ def _checked(name: str, value: Any) -> Any:
         raise UsageError(f"{spelled(name)} is empty. Name a column or an expression.")
     if name in _CHOICES and value not in _CHOICES[name]:
         raise UsageError(f"{spelled(name)} is {' or '.join(_CHOICES[name])}, not '{value}'.")
+    if kind is Kind.SIZE:
+        return _bytes(name, value)
     return int(value) if kind is Kind.WHOLE else value
+
+
+def _bytes(name: str, size: str | int) -> int:
+    """Read a size. One under a kilobyte is refused, as a number that has lost its unit."""
+    with suppress(ValueError, OverflowError):
+        if any(map(str.isdigit, str(size))) and (number := parse_bytes(str(size))) >= 1000:
+            return number
+    raise UsageError(f"{spelled(name)} is a size of 1kB or more, such as 500MB, not {size!r:.80}.")
 
 
 def is_of_kind(value: Any, kind: Kind) -> bool:
     """Whether a value suits an option. Sources and objects are checked where they are opened."""
     if kind is Kind.TEXTS:
         return all(isinstance(text, str) for text in value)
+    if kind is Kind.SIZE:
+        return isinstance(value, str | numbers.Integral)
     if kind in (Kind.WHOLE, Kind.NUMBER) and isinstance(value, bool):
         return False
     classes: dict[Kind, type] = {

@@ -1,10 +1,9 @@
-"""top: the keys with the largest totals. The graph is `answering.passes.first_pass`."""
+"""top: the keys with the largest totals. `ranking.passes.answer` goes on from here."""
 
 from dask.delayed import Delayed
 
 from distsketch.commands.ranking import passes
-from distsketch.commands.ranking.from_request import inquiry_of, key_of, parameters_of
-from distsketch.commands.ranking.question import Data, Inquiry
+from distsketch.commands.ranking.question import Question, key_of
 from distsketch.commands.request import Request
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
@@ -13,15 +12,14 @@ from distsketch.sources.open import bind_one, open_dataset
 
 
 def run(request: Request, runner: Runner) -> Result:
-    return Result(passes.answer(_plan(request, runner), runner))
+    return Result(passes.answer(_question(request, runner), runner))
 
 
 def lazily(request: Request, runner: Runner) -> Delayed:
-    return passes.answer_lazily(_plan(request, runner))
+    return passes.answer_lazily(_question(request, runner))
 
 
-def _plan(request: Request, runner: Runner) -> Inquiry:
+def _question(request: Request, runner: Runner) -> Question:
     query = Query.of(key_of(request), request.weight, request.where)
-    parameters = parameters_of(request, runner)
     scan = bind_one(open_dataset(request.datasets, request.storage_options, runner), query)
-    return inquiry_of(request, parameters, [Data(scan)])
+    return Question.of(request, runner, {"after": scan})

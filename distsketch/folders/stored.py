@@ -22,7 +22,6 @@ from distsketch.folders.sketch_sums import Merged
 from distsketch.jit import Array
 from distsketch.keys.indexing import Name
 from distsketch.keys.kinds import KeyTypes
-from distsketch.sketch import lost_names
 from distsketch.sketch.book import Book
 from distsketch.sketch.contents import Contents, Origin
 
@@ -110,7 +109,7 @@ def book_of(sides: Sequence[Chosen | None], indices: Array, runner: Runner) -> B
 
 
 def _book_of(indices: Array, sketches: Sequence[Stored]) -> Book:
-    return _united(*(lost_names.names_in(sketch.read(), indices) for sketch in sketches))
+    return _united(*(sketch.read().book.only(indices) for sketch in sketches))
 
 
 def _united(*books: Book) -> Book:

@@ -8,15 +8,18 @@ import numpy as np
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError
-from distsketch.jit import Array, frozen, kernel
-from distsketch.keys.arrays import to_numpy, unwrapped, value_type
-from distsketch.sketch.decimals import least_scale, without_shared_zeros
+from distsketch.jit import Array, frozen, i64, kernel
+from distsketch.keys.arrays import null_mask, raw_numbers, to_numpy, unwrapped, value_type
 
 INT_LIMIT = 2**63 - 1  # Either way from zero: −2^63 has no negative.
 FLOAT_LIMIT = 1e300  # Leaves the decoder room to add cells together.
 KINDS = ("integer", "decimal", "float")  # A sum has the later kind of its two terms.
 LARGEST_SCALE = 76
 _PLACES_OF_UNIT = {"s": 0, "ms": 3, "us": 6, "ns": 9}
+_DIGIT = 2**32 - 1
+_MOST_ZEROS = 18  # That a 64-bit integer other than 0 ends in.
+# Prices mostly show their last place within this many rows, and then no other row is divided.
+_FIRST_ROWS = 64
 
 
 def overflow(kind: str) -> DistsketchError:
@@ -155,14 +158,14 @@ class Amounts:
 
 
 def _decimals(array: pa.Array) -> Amounts:
-    values, scale = least_scale(array)
+    values, scale = _least_scale(array)
     if values is None:
         raise overflow("decimal")
     return Amounts(values, "decimal", scale).suiting(Amounts(values[:0]))
 
 
 def _seconds(durations: pa.Array) -> Amounts:
-    values, scale = without_shared_zeros(to_numpy(durations), _PLACES_OF_UNIT[durations.type.unit])
+    values, scale = _without_shared_zeros(to_numpy(durations), _PLACES_OF_UNIT[durations.type.unit])
     return Amounts(values, "decimal", scale)
 
 
@@ -174,3 +177,76 @@ def _integer_sums(values: Array) -> tuple[int, int, int]:
         size = abs(values[row])
         net, mass, bits = net + values[row], mass + size, bits | size
     return net, mass, bits
+
+
+def _least_scale(array: pa.Array) -> tuple[Array | None, int]:
+    """Return a decimal column in units of 10^−scale, and that scale. Nulls give 0.
+
+    The values are None if one of them does not fit 64 bits.
+    """
+    declared = array.type.scale
+    width = min(array.type.byte_width, 8)
+    words = raw_numbers(array, np.dtype((f"i{width}", (array.type.byte_width // width,))))
+    if array.null_count:
+        words = np.where(null_mask(array)[:, None], 0, words)
+    values, fits = _low_words(frozen(words.astype(np.int64, copy=False)))
+    if fits:
+        return _without_shared_zeros(values, declared)
+    values, zeros, fits = _strip_zeros(frozen(words.view(np.uint32)), max(declared, 0))
+    return values if fits else None, declared - zeros
+
+
+def _without_shared_zeros(values: Array, scale: int) -> tuple[Array, int]:
+    """Lower the scale of int64 values as far as their trailing zeros allow, but not below 0."""
+    zeros = min(scale, _MOST_ZEROS)
+    while zeros > 0:
+        divisor = 10**zeros
+        if not (values[:_FIRST_ROWS] % divisor).any():
+            quotients = values // divisor
+            if np.array_equal(quotients * divisor, values):
+                return quotients, scale - zeros if quotients.any() else 0
+        zeros -= 1
+    return values, scale
+
+
+@kernel
+def _low_words(words: Array) -> tuple[Array, bool]:
+    """Return the lowest word of each wide integer, and whether the others are all just its sign."""
+    values, excess = np.empty(len(words), np.int64), 0
+    for row in range(len(values)):
+        values[row] = words[row, 0]
+        for word in range(1, words.shape[1]):
+            excess |= words[row, word] ^ (words[row, 0] >> 63)
+    return values, excess == 0
+
+
+@kernel
+def _strip_zeros(words: Array, zeros: int) -> tuple[Array, int, bool]:
+    """Divide integers of any width by the largest power of ten, up to `zeros`, that they share.
+
+    Returns the quotients, the power, and whether the quotients all fit int64.
+    """
+    values, digits = np.empty(len(words), np.int64), np.empty(words.shape[1] + 1, np.int64)
+    row, fits = 0, True
+    while row < len(words):
+        negative = i64(words[row, -1]) >> 31
+        carry, top = negative, 0
+        for place in range(words.shape[1]):  # Two's complement to magnitude, in base 2^32.
+            carry += i64(words[row, place]) ^ (negative * _DIGIT)
+            digits[place], carry = carry & _DIGIT, carry >> 32
+            top = place if digits[place] else top
+        digits[-1] = rest = 0
+        for left in range(zeros, 0, -9):  # Long division by up to 10^9 at a time.
+            divisor = 10 ** min(left, 9)
+            for place in range(top, -1, -1):
+                digits[place], rest = divmod(rest << 32 | digits[place], divisor)
+            if rest:
+                break
+        if rest:
+            row, fits, zeros = 0, True, zeros - 1
+            continue
+        for place in range(1, top + 1):
+            fits &= digits[place] < (2**31 if place == 1 else 1)
+        values[row] = (digits[1] << 32 | digits[0]) * (1 - 2 * negative)
+        row += 1
+    return values, zeros, fits

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from distsketch.errors import DistsketchError
 from distsketch.jit import Array, u64
 from distsketch.keys.arrays import from_numpy, to_numpy
+from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.keys.indexing import (
     NULL_INDEX,
     TOP_BIT,
@@ -20,7 +21,6 @@ from distsketch.keys.kinds import NUMBERED, KeyTypes
 from distsketch.recovery.hashing import random_words
 from distsketch.sketch.ledger import Ledger, largest_mask
 from distsketch.sketch.parameters import Parameters
-from distsketch.sketch.places import NOWHERE, Places
 
 # A book's names take at most this many bytes for each place in it, and one name at most
 # _LONGEST_NAME, so that a few huge keys cannot crowd out the rest.
@@ -59,7 +59,7 @@ class Book:
         complete, negatives = self.complete and other.complete, self.negatives or other.negatives
         if not len(self) or not len(other):
             return replace(self if len(self) else other, complete=complete, negatives=negatives)
-        table = Places(self.indices, len(self) + len(other))
+        table = HashTable(self.indices, len(self) + len(other))
         places, fresh = table.admit(other.indices, len(self) + len(other))
         masses = np.concatenate([self.masses, np.zeros(len(fresh))])
         masses[places] += other.masses
@@ -90,14 +90,14 @@ class Book:
 
     def only(self, indices: Array) -> "Book":
         """Return the entries that the book has for some indices."""
-        wanted = Places(np.unique(indices)).find(self.indices) != NOWHERE
+        wanted = HashTable(np.unique(indices)).find(self.indices) != NOWHERE
         return replace(self.take(np.flatnonzero(wanted)), complete=False)
 
     def look_up(self, types: KeyTypes, indices: Array) -> list[Name | None]:
         """Name each index, or give None. A name that does not hash to its index is never given."""
         names = [self._read(types, index) for index in indices.tolist()]
         if len(self.indices):
-            places = Places(self.indices).find(indices)
+            places = HashTable(self.indices).find(indices)
             rows = np.flatnonzero(places != NOWHERE)
             booked = names_of(list(self.take(places[rows]).names))
             try:

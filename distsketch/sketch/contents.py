@@ -2,19 +2,41 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import cached_property
 
+import numpy as np
+
+from distsketch.jit import Array
 from distsketch.keys.kinds import KeyTypes, unite
+from distsketch.recovery.scheme import Scheme
 from distsketch.sketch.amounts import FLOAT_LIMIT, Amounts
-from distsketch.sketch.balance import Balance
 from distsketch.sketch.book import Book, capacity
-from distsketch.sketch.cells import blank, plus_totals
 from distsketch.sketch.ledger import PLACES, Ledger
 from distsketch.sketch.parameters import Parameters
 
 _SOURCES_KEPT = 8
 _LEADS_KEPT = 2048  # Several times the keys that a default sketch finds.
 _MOST_TIMES = 2**62  # The file keeps these counts in 64 bits.
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The sum of all of a sketch's weights, and its rows on each side of a subtraction."""
+
+    net: Fraction = Fraction(0)  # The signed sum of the weights, which is the sum of all totals.
+    rows_added: int = 0
+    rows_subtracted: int = 0
+
+    def __add__(self, other: "Balance") -> "Balance":
+        return Balance(
+            self.net + other.net,
+            self.rows_added + other.rows_added,
+            self.rows_subtracted + other.rows_subtracted,
+        )
+
+    def __neg__(self) -> "Balance":
+        return Balance(-self.net, self.rows_subtracted, self.rows_added)
 
 
 @dataclass(frozen=True)
@@ -191,3 +213,24 @@ def _leads(earlier: Book, dropped: Ledger) -> Book:
     """Return the heaviest of some leads and of the keys that have just left the ledger."""
     largest = dropped.trimmed(_LEADS_KEPT)[0]
     return earlier.united(Book(largest.indices, largest.sizes())).trimmed(_LEADS_KEPT)
+
+
+def blank(matrix: Scheme, units: Amounts) -> Amounts:
+    """Return cells that are all zero, of the kind and scale of `units`."""
+    return replace(units, values=np.zeros(matrix.size, units.values.dtype))
+
+
+def plus_totals(matrix: Scheme, cells: Amounts, indices: Array, totals: Amounts) -> Amounts:
+    """Return cells + Φx, where x has `totals` at `indices`. Both must be in the same units."""
+    if not len(indices):
+        return cells
+    if totals.kind == "float":  # In one order, so that a + b and b + a have the same bits.
+        order = np.argsort(indices)
+        indices, totals = indices[order], replace(totals, values=totals.values[order])
+    result = replace(cells, values=cells.values.copy())
+    matrix.adder(result.values)(indices, totals.values, flush=True)
+    if cells.largest() + totals.mass() >= cells.limit:
+        rough = cells.values.astype(float)
+        matrix.adder(rough)(indices, totals.values.astype(float), flush=True)
+        result.check_against(rough)
+    return result

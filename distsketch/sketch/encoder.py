@@ -14,13 +14,10 @@ from distsketch.keys.kinds import KeyTypes, unite
 from distsketch.recovery.scheme import Adder
 from distsketch.recovery.sizing import ceiling_of
 from distsketch.sketch.amounts import FLOAT_LIMIT, Amounts, overflow
-from distsketch.sketch.balance import Balance
 from distsketch.sketch.book import Book, capacity
-from distsketch.sketch.cells import blank
-from distsketch.sketch.contents import Contents
-from distsketch.sketch.ledger import Ledger
-from distsketch.sketch.naming import Namer
-from distsketch.sketch.posting import RunningLedger
+from distsketch.sketch.contents import Balance, Contents, blank
+from distsketch.sketch.ledger import Ledger, RunningLedger
+from distsketch.sketch.name_sampler import NameCollector
 
 # Rows that go through all the steps together: few enough that they stay in the cache.
 _RUN_ROWS = 1 << 17
@@ -108,7 +105,7 @@ class Encoder:
         self._added, self._ceiling = Balance(), start.ceiling
         self._bound = start.bound()
         self._ledger = RunningLedger(start.ledger)
-        self._namer = Namer(start.book, start.ledger, capacity(start.parameters))
+        self._namer = NameCollector(start.book, start.ledger, capacity(start.parameters))
         self._rest = start.rest and replace(start.rest, values=start.rest.values.copy())
         self._turned_away, self._may_thin = 0, False
         self._adder: Adder | None = None
@@ -175,7 +172,7 @@ def _checked_batch(like: Contents, keys: Keys, weights: Amounts) -> Contents:
     if weights.kind == "float" and weights.largest() > FLOAT_LIMIT:
         raise overflow("float")
     empty = Ledger(places=max(len(keys), like.ledger.places)).suiting(weights)
-    running, namer = RunningLedger(empty), Namer(Book(), empty, capacity(like.parameters))
+    running, namer = RunningLedger(empty), NameCollector(Book(), empty, capacity(like.parameters))
     admitted, left = running.post(keys.indices, weights.values)
     namer.name(keys, admitted)
     namer.sample(keys, weights, left)

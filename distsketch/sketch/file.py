@@ -10,15 +10,20 @@ import pyarrow as pa
 from distsketch.errors import DistsketchError
 from distsketch.keys import kinds
 from distsketch.keys.arrays import from_numpy, to_numpy
+from distsketch.keys.hash_table import HashTable
 from distsketch.keys.kinds import KeyType
-from distsketch.sketch import amounts, stored_ledger
+from distsketch.sketch import amounts
 from distsketch.sketch.amounts import Amounts
-from distsketch.sketch.balance import Balance
 from distsketch.sketch.book import Book, capacity
-from distsketch.sketch.contents import Contents, Origin, Period
-from distsketch.sketch.ledger import Ledger
+from distsketch.sketch.contents import Balance, Contents, Origin, Period
+from distsketch.sketch.ledger import (
+    ALWAYS_STORED,
+    Ledger,
+    fitted_to_file,
+    ledger_sections,
+    stored_ledger,
+)
 from distsketch.sketch.parameters import Parameters
-from distsketch.sketch.places import Places
 from distsketch.storage import sealed
 from distsketch.storage.location import Location
 from distsketch.storage.sealed import require
@@ -31,10 +36,10 @@ def to_bytes(contents: Contents) -> bytes:
     book = contents.book.trimmed(capacity(contents.parameters))
     header, sections = _header(contents, book), _sections(contents, book)
     ledger = contents.ledger
-    if len(ledger) > stored_ledger.ALWAYS_STORED:
-        ledger = stored_ledger.fitted(ledger, len(sealed.pack(FORMAT_VERSION, header, sections)))
+    if len(ledger) > ALWAYS_STORED:
+        ledger = fitted_to_file(ledger, len(sealed.pack(FORMAT_VERSION, header, sections)))
     header["ledger"] = {"whole": ledger.whole}
-    return sealed.pack(FORMAT_VERSION, header, sections | stored_ledger.sections(ledger))
+    return sealed.pack(FORMAT_VERSION, header, sections | ledger_sections(ledger))
 
 
 def _header(contents: Contents, book: Book) -> dict[str, Any]:
@@ -132,7 +137,7 @@ def _ledger(fields: Any, sections: dict[str, pa.Array], cells: Amounts) -> Ledge
     if cells.kind == "float":
         require(sections["ledger_masses"].type == pa.float64(), "ledger")
         masses = to_numpy(sections["ledger_masses"]).copy()
-    return stored_ledger.restored(to_numpy(steps), totals, masses, whole=fields["whole"])
+    return stored_ledger(to_numpy(steps), totals, masses, whole=fields["whole"])
 
 
 def _balance(fields: Any, rows: int) -> Balance:
@@ -160,7 +165,7 @@ def _book(flags: Any, sections: dict[str, pa.Array], columns: int) -> Book:
     require(all(len(column) == len(indices) for column in (masses, *names)), "names")
     require(bool(columns) or not names, "names")
     complete, negatives = bool(flags["complete"]), bool(flags["negatives"])
-    require(len(Places(to_numpy(indices))) == len(indices), "names")
+    require(len(HashTable(to_numpy(indices))) == len(indices), "names")
     return Book(to_numpy(indices).copy(), to_numpy(masses).copy(), names, complete, negatives)
 
 

@@ -1,12 +1,18 @@
-"""The ledger: the exact totals of a bounded number of keys, as a value that adds and subtracts."""
+"""The ledger: the exact totals of a bounded number of keys.
+
+`Ledger` is the value that adds, subtracts and is stored. `RunningLedger` takes rows.
+"""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from distsketch.jit import Array, u64
+from distsketch.jit import Array, frozen, i64, kernel, u64
+from distsketch.keys.arrays import from_numpy
+from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.sketch.amounts import FLOAT_LIMIT, Amounts
-from distsketch.sketch.places import NOWHERE, Places
 
 # The keys that an encoder's ledger admits. With its table, that is 4 MB before names.
 PLACES = 1 << 17
@@ -15,6 +21,15 @@ _ROOM_IN_SUMS = 2
 # A float weight may be off by half a unit in its last place, and a computed one by a few. So a
 # total within this share of its weights' Σ|weight| cannot be told from zero: 0.1 + 0.2 − 0.3.
 ROUNDING = 4 * float(np.finfo(float).eps)
+# With float weights, the columns of a key's line of sums.
+_TOTAL, _CORRECTION, _MASS = range(3)
+_SORTED_AT_ONCE = 1024  # Rows. They stay in the first-level cache until they are added.
+# A stored ledger takes at most this share of the bytes that the file has without it.
+_SHARE_OF_FILE = 0.4
+# This many entries are stored whatever the file's size: a few kilobytes at most.
+ALWAYS_STORED = 128
+# A mass only sets a tolerance, so its low bits are cleared, and compress to nothing.
+_LOW_BITS = u64(2**44 - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +112,7 @@ class Ledger:
         A key stays where each term either holds it or is whole, as far as there is room.
         """
         ours, theirs = self.suiting(other.totals), other.suiting(self.totals)
-        table = Places(ours.indices, len(ours) + len(theirs))
+        table = HashTable(ours.indices, len(ours) + len(theirs))
         their_places, _ = table.admit(theirs.indices, len(ours) + len(theirs))
         indices = table.indices.copy()
         our_places = np.arange(len(ours))
@@ -111,7 +126,7 @@ class Ledger:
 
     def positions(self, indices: Array) -> tuple[Array, Array]:
         """Return a mask of the `indices` that the ledger holds, and where it holds those."""
-        places = Places(self.indices).find(indices)
+        places = HashTable(self.indices).find(indices)
         held = places != NOWHERE
         return held, places[held]
 
@@ -164,3 +179,156 @@ def largest_mask(sizes: Array, count: int) -> Array:
     mask: Array = sizes > bar
     mask[np.flatnonzero(sizes == bar)[: count - np.count_nonzero(mask)]] = True
     return mask
+
+
+class Rows(NamedTuple):
+    """Some rows of a batch."""
+
+    numbers: Array
+    indices: Array
+    weights: Array
+
+    @classmethod
+    def blank(cls, size: int, dtype: np.dtype[np.generic]) -> "Rows":
+        return cls(np.empty(size, np.uint32), np.empty(size, u64), np.empty(size, dtype))
+
+
+class Posted(NamedTuple):
+    """What became of a batch."""
+
+    admitted: Array  # The first row of each key that is new to the ledger.
+    left: Rows  # Those that found no place. The next batch overwrites them.
+
+
+class RunningLedger:
+    """The first keys to come keep their places. Once a key is turned away, none is admitted."""
+
+    whole: bool
+    _table: HashTable
+    _sums: Array  # For each place, its total or, with float weights, a line of three sums.
+
+    def __init__(self, start: Ledger) -> None:
+        self._limit = start.places
+        self._units = start.totals.units
+        # Kept from batch to batch: fresh memory costs more than all the work that is done in it.
+        self._left = Rows.blank(1, self._units.values.dtype)
+        self.hold(start)
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    @property
+    def nbytes(self) -> int:
+        return self._table.nbytes + self._sums.nbytes + sum(a.nbytes for a in self._left)
+
+    def post(self, indices: Array, weights: Array) -> Posted:
+        """Add rows in the ledger's units. The caller has made sure that no sum overflows."""
+        if self.whole:
+            places, admitted = self._table.admit(indices, self._limit)
+            self._make_room()
+            self.whole = len(self) < self._limit or not (places == NOWHERE).any()
+        else:
+            places, admitted = self._table.find(indices), np.empty(0, np.int64)
+        if not self.whole and len(self._left.indices) <= len(indices):
+            self._left = Rows.blank(len(indices) + 1, weights.dtype)
+        count = _post(self._sums, places, frozen(indices), frozen(weights), self._left)
+        return Posted(admitted, Rows(*(array[:count] for array in self._left)))
+
+    def ledger(self) -> Ledger:
+        """Return the totals so far."""
+        indices, sums = self._table.indices.copy(), self._sums[: len(self)]
+        if sums.ndim == 1:
+            totals = replace(self._units, values=sums.copy())
+            return Ledger(indices, totals, self.whole, self._limit)
+        values, corrections = two_sum(sums[:, _TOTAL], sums[:, _CORRECTION])
+        totals, masses = Amounts(values, "float"), sums[:, _MASS].copy()
+        return Ledger(indices, totals, self.whole, self._limit, corrections, masses)
+
+    def hold(self, ledger: Ledger) -> None:
+        """Go on from other totals in the same units."""
+        self.whole, self._table = ledger.whole, HashTable(ledger.indices)
+        if ledger.corrections is None or ledger.masses is None:
+            self._sums = ledger.totals.values.copy()
+        else:
+            self._sums = np.column_stack([ledger.totals.values, ledger.corrections, ledger.masses])
+
+    def _make_room(self) -> None:
+        if len(self) > len(self._sums):
+            room = min(self._limit, 2 * len(self))
+            sums = np.zeros((room, *self._sums.shape[1:]), self._sums.dtype)
+            sums[: len(self._sums)] = self._sums
+            self._sums = sums
+
+
+@kernel
+def _post(sums: Array, places: Array, indices: Array, weights: Array, left: Rows) -> int:
+    """Add each row to the sum at its place. Write the other rows to `left`, and return how many.
+
+    Rows with and without a place come in no pattern, so they are sorted apart with no branch:
+    each is written to both lists, and only the list that it belongs to moves on. So `left` must
+    have room for one row more than it gets.
+    """
+    rows_left, indices_left, weights_left = left
+    rows_placed = np.empty(_SORTED_AT_ONCE, np.uint32)
+    count = u64(0)
+    for start in range(0, len(places), _SORTED_AT_ONCE):
+        placed = u64(0)
+        for row in range(u64(start), u64(min(start + _SORTED_AT_ONCE, len(places)))):
+            is_left = u64(places[row] < 0)
+            rows_left[count], indices_left[count] = row, indices[row]
+            weights_left[count], rows_placed[placed] = weights[row], row
+            count, placed = count + is_left, placed + u64(1) - is_left
+        for i in range(placed):
+            place, weight = u64(places[rows_placed[i]]), weights[rows_placed[i]]
+            if sums.ndim == 1:
+                sums[place] += weight
+            else:  # As in `two_sum`.
+                before = sums[place, _TOTAL]
+                total = before + weight
+                share = total - before
+                sums[place, _TOTAL] = total
+                sums[place, _CORRECTION] += (before - (total - share)) + (weight - share)
+                sums[place, _MASS] += abs(weight)
+    return int(i64(count))
+
+
+def fitted_to_file(ledger: Ledger, file_bytes: int) -> Ledger:
+    """Keep the largest totals that fit beside a file of `file_bytes`."""
+    budget = _SHARE_OF_FILE * file_bytes
+    if ledger.whole:  # A whole ledger says as much by leaving a total of zero out.
+        ledger = ledger.trimmed(int(np.count_nonzero(ledger.without_rounding()[0])))[0]
+    while len(ledger) > ALWAYS_STORED:
+        size = sum(
+            len(pa.compress(array.buffers()[1], "zstd"))
+            for array in ledger_sections(ledger).values()
+        )
+        if size <= budget:
+            break
+        # Aim a little low, since fewer entries compress less well.
+        ledger = ledger.trimmed(max(ALWAYS_STORED, int(0.95 * len(ledger) * budget / size)))[0]
+    return ledger
+
+
+def ledger_sections(ledger: Ledger) -> dict[str, pa.Array]:
+    """Return a ledger's sections of the file. Its indices are sorted, and stored as steps."""
+    ledger = ledger.take(np.argsort(ledger.indices))
+    stored = {
+        "ledger_steps": from_numpy(np.diff(ledger.indices, prepend=u64(0))),
+        "ledger_totals": from_numpy(ledger.totals.narrowed()),
+    }
+    if ledger.masses is not None:
+        stored["ledger_masses"] = from_numpy((ledger.masses.view(u64) & ~_LOW_BITS).view(float))
+    return stored
+
+
+def stored_ledger(steps: Array, totals: Amounts, masses: Array | None, *, whole: bool) -> Ledger:
+    """Return the ledger that was stored. Raises ValueError if no ledger would be stored so."""
+    indices = steps.cumsum(dtype=u64)
+    if len(indices) != len(totals.values) or not np.all(indices[:-1] < indices[1:]):
+        raise ValueError("malformed ledger")
+    ledger = Ledger(indices, totals, whole).suiting(totals)
+    if masses is None:
+        return ledger
+    if len(masses) != len(indices) or not np.all((masses >= 0) & (masses <= FLOAT_LIMIT)):
+        raise ValueError("malformed ledger")
+    return replace(ledger, masses=masses)

@@ -1,18 +1,22 @@
 """All that a sketch can say about its totals: exactly from the ledger, and else from the cells."""
 
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
 from distsketch.jit import Array
+from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.keys.indexing import Name
 from distsketch.recovery.decoding import Decoding
-from distsketch.recovery.estimation import norm
+from distsketch.recovery.estimation import as_totals, norm
+from distsketch.recovery.noise import Noise
 from distsketch.recovery.sizing import Size, larger_size
+from distsketch.sketch.amounts import INT_LIMIT
+from distsketch.sketch.book import Book, capacity
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.ledger import ROUNDING
-from distsketch.sketch.places import NOWHERE, Places
 
 
 class Totals:
@@ -115,6 +119,28 @@ class Totals:
                 return totals, totals.copy(), totals.copy()
         return totals, low, high
 
+    def estimate_without_decoding(self, indices: Array) -> tuple[Array, Array, Array] | None:
+        """Return what `estimate` does, at far less cost, or None where only decoding will do.
+
+        Keys in the ledger are exact. The others are read from their cells, with no search for heavy
+        keys. Those stay in the cells as noise, which is measured, so the intervals are only wider.
+        """
+        contents, known = self.contents, self.in_ledger(indices)
+        values = np.zeros(len(indices), self._known.dtype)
+        values[known] = self.estimate(indices[known])[0]
+        if known.all() or contents.rest is None:
+            return values, values.copy(), values.copy()
+        cells = contents.rest.values
+        # Few keys in the cells decode quickly and exactly. Totals near overflow need more care.
+        if 2 * np.count_nonzero(cells) < len(cells) or contents.rest.largest() > INT_LIMIT // 8:
+            return None
+        scheme = contents.parameters.matrix
+        estimates, errors = Noise(scheme, cells).read(*scheme.estimation_cells(indices[~known]))
+        values[~known] = as_totals(estimates, values)
+        margins = np.zeros_like(values)
+        margins[~known] = errors if values.dtype.kind == "f" else np.maximum(np.ceil(errors), 1)
+        return values, values - margins, values + margins
+
     def is_exact(self, indices: Array) -> Array:
         """Return a mask of the indices whose totals are known exactly."""
         known = self.in_ledger(indices)
@@ -127,6 +153,28 @@ class Totals:
     def names(self, indices: Array) -> list[Name | None]:
         """Name each index, or give None where the sketch has lost its name."""
         return self.contents.book.look_up(self.contents.key_types, indices)
+
+    def unnamed(self) -> Array:
+        """Return the largest keys with no name, among as many as a stored book is sure to keep.
+
+        A key can win the year and never be heavy on one day, so the book of a long sum may lose
+        it. The sketches that went into the sum may still have it: see `with_names`.
+        """
+        if self.contents.book.complete:
+            return self.contents.book.indices[:0]
+        indices = self._worth_naming
+        return np.asarray(indices[np.array([name is None for name in self.names(indices)], bool)])
+
+    def with_names(self, found: Book) -> Contents:
+        """Return the sketch with more names, weighted so that its largest keys' are stored."""
+        contents, indices = self.contents, self._worth_naming
+        book = replace(contents.book.united(found), complete=contents.book.complete)
+        sizes = np.abs(self.totals[: len(indices)]) * 10.0**-contents.units.scale
+        places = HashTable(book.indices).find(indices)
+        named = places != NOWHERE
+        masses = book.masses.copy()
+        masses[places[named]] = np.maximum(masses[places[named]], sizes[named])
+        return replace(contents, book=replace(book, masses=masses))
 
     def unlisted_norm(self, listed: Array) -> float:
         """Estimate ‖x − x̂‖₂, where x̂ is x on the `listed` indices."""
@@ -144,6 +192,10 @@ class Totals:
         k = contents.parameters.k
         return larger_size(self._decoding, n, k, most=most, known=self._known, ceiling=ceiling)
 
+    @property
+    def _worth_naming(self) -> Array:
+        return self.indices[: capacity(self.contents.parameters) // 2]
+
     def _norm_in_cells(self, listed: Array) -> float:
         return self._decoding.unlisted_norm(listed) if self._decoding else 0.0
 
@@ -151,8 +203,8 @@ class Totals:
         return self._decoding
 
     @cached_property
-    def _table(self) -> Places:
-        return Places(self._ledger.indices)
+    def _table(self) -> HashTable:
+        return HashTable(self._ledger.indices)
 
     @cached_property
     def _decoding(self) -> Decoding | None:

@@ -16,9 +16,9 @@ def sizes(monkeypatch):
     """The k of each pass that encodes."""
     seen, first_pass = [], passes.first_pass
 
-    def spy(inquiry, *groups):
-        seen.append(inquiry.parameters.k)
-        return first_pass(inquiry, *groups)
+    def spy(question, *groups):
+        seen.append(question.parameters.k)
+        return first_pass(question, *groups)
 
     monkeypatch.setattr(passes, "first_pass", spy)
     return seen

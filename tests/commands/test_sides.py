@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import distsketch
-from distsketch.commands.ranking import parts
+from tests.commands.passes import with_passes
 from tests.helpers import as_dict, long_tail, sketch_of, write
 
 SALES = {
@@ -31,13 +31,12 @@ def sides_of(result):
     return dict(zip(result.keys, zip(result.before, result.after, strict=True), strict=True))
 
 
-def test_one_dataset_gives_both_sides_in_one_pass(sales, monkeypatch):
-    scans, encode = [], parts.add_batch
-    monkeypatch.setattr(parts, "add_batch", lambda *given: scans.append(1) or encode(*given))
-    result = distsketch.diff(sales, key="k", weight="w", before_where="day=1", after_where="day=2")
+def test_one_dataset_gives_both_sides_in_one_pass(sales):
+    filters = {"before_where": "day=1", "after_where": "day=2"}
+    result, passes = with_passes("diff", before=sales, key="k", weight="w", **filters)
     assert as_dict(result) == {"jam": -6, "tea": 5, "new": 4, "old": -3}
     assert sides_of(result) == {"jam": (8, 2), "tea": (10, 15), "new": (0, 4), "old": (3, 0)}
-    assert (result.rows, len(scans)) == (6, 2)
+    assert (result.rows, len(passes)) == (6, 1)
 
 
 def test_a_row_can_be_on_both_sides_and_where_applies_to_both(sales):

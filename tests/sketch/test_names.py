@@ -4,7 +4,6 @@ import operator
 import numpy as np
 import pyarrow as pa
 
-from distsketch.sketch import lost_names
 from distsketch.sketch.book import BYTES_PER_PLACE, Book
 from distsketch.sketch.totals import Totals
 from tests.sketch.building import by_name, encoded, stored
@@ -18,10 +17,10 @@ def test_steady_keys_that_are_never_heavy_get_their_names_back():
         contents = encoded((fresh, rng.integers(1, 200, 20_000)), (steady, [100] * 20))
         days.append(contents.trimmed(0))
     totals = Totals(functools.reduce(operator.add, days))
-    missing = lost_names.unnamed(totals)
+    missing = totals.unnamed()
     assert len(missing)
-    found = functools.reduce(Book.united, (lost_names.names_in(day, missing) for day in days))
-    assert set(by_name(stored(lost_names.with_names(totals, found)), 20)) == set(steady)
+    found = functools.reduce(Book.united, (day.book.only(missing) for day in days))
+    assert set(by_name(stored(totals.with_names(found)), 20)) == set(steady)
 
 
 def test_long_names_are_bounded_in_bytes_and_the_totals_stay_whole():
@@ -43,5 +42,5 @@ def test_a_stored_total_without_a_name_is_named_when_its_key_comes_again():
 
 def test_asking_for_names_does_not_lose_those_that_are_read_from_an_index():
     totals = Totals(encoded(([1.5, 2.5], [2, 1])))
-    found = lost_names.names_in(totals.contents, totals.indices)
-    assert None not in Totals(lost_names.with_names(totals, found)).names(totals.indices)
+    found = totals.contents.book.only(totals.indices)
+    assert None not in Totals(totals.with_names(found)).names(totals.indices)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from dask.sizeof import sizeof
 
-from distsketch.commands.encoding import add_batch
 from distsketch.commands.ranking.question import SIDES, Side
 from distsketch.errors import DistsketchError
 from distsketch.expr.query import Batch, Query
@@ -17,10 +16,10 @@ from distsketch.keys.indexing import Spelling
 from distsketch.keys.kinds import KeyType, unite
 from distsketch.results.findings import NO_GROUPS
 from distsketch.sketch.contents import Contents
-from distsketch.sketch.encoder import Encoder
 from distsketch.sketch.parameters import Parameters
 from distsketch.sources.batch_sizes import gathered
 from distsketch.sources.groups import split
+from distsketch.sources.shard_encoder import ShardEncoder
 
 MOST_GROUPS = 2000
 # The keys that the ledgers of all groups may hold between them: about 100 MB with short names.
@@ -93,25 +92,21 @@ def encode_parts(
     batches: Iterable[Batch],
 ) -> Parts:
     """Encode one shard: all its groups, or just those given."""
-    encoders: dict[Slot, Encoder] = {}
+    encoder = ShardEncoder[Slot](parameters, query, few_slots=not router.grouped)
     seen: set[Spelling] = set()
     group_type = NO_GROUPS
     for batch in gathered(batches) if router.grouped else batches:
         for slot, type_, part in router.route(batch):
             if groups is not None and slot.group not in groups:
                 continue
-            if slot not in encoders:
+            if slot.group not in seen:
                 (group_type,) = unite((group_type,), (type_,))
                 seen.add(slot.group)
                 _check_groups(len(seen))
-                encoders[slot] = Encoder(
-                    Contents.empty(parameters), hold_batches=not router.grouped
-                )
-            add_batch(encoders[slot], query, part)
-        sizes = {slot: encoder.keys_held for slot, encoder in encoders.items()}
-        for slot, share in _shares(sizes).items():
-            encoders[slot] = Encoder(encoders[slot].finish().trimmed(share))
-    return Parts({slot: encoders.pop(slot).finish() for slot in list(encoders)}, group_type)
+            encoder.add(slot, part)
+        for slot, share in _shares(encoder.ledger_sizes).items():
+            encoder.trim_ledger(slot, share)
+    return Parts({slot: encoder.take_sketch(slot) for slot in encoder.slots}, group_type)
 
 
 def _check_groups(groups: int) -> None:

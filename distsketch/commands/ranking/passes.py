@@ -8,7 +8,7 @@ from dask.delayed import Delayed
 
 from distsketch.commands.ranking import recovering, resizing, second_pass
 from distsketch.commands.ranking.parts import MOST_GROUPS, Parts, Router, Slot, encode_parts
-from distsketch.commands.ranking.question import Data, Inquiry, Question, Side
+from distsketch.commands.ranking.question import Question, Side
 from distsketch.errors import UsageError
 from distsketch.execution.graph import Stage, add, step, tree_sum
 from distsketch.execution.runners import Runner
@@ -24,79 +24,78 @@ _DECODING_TASKS = 8  # That share the groups between them.
 
 
 def first_pass(
-    inquiry: Inquiry, groups: frozenset[Spelling] | None = None
+    question: Question, groups: frozenset[Spelling] | None = None
 ) -> tuple[Delayed, list[Delayed]]:
     """Return the graph of the findings, and the tasks whose end is progress."""
-    question, parameters = inquiry.question, inquiry.parameters
+    parameters, asked = question.parameters, question.for_tasks
     # y = Φx for each shard.
     shards = []
-    for data in inquiry.to_encode:
-        encode = partial(encode_parts, parameters, _router(question, data), groups)
-        shards += data.source.tasks("encode-shard", encode, least_rows=parameters.least_shard_rows)
+    for side, scan in question.to_encode.items():
+        encode = partial(encode_parts, parameters, _router(question, side), groups)
+        shards += scan.tasks("encode-shard", encode, least_rows=parameters.least_shard_rows)
     # Φ is linear, so their sum is the sketch of all the rows.
-    stored = Parts({Slot(None, side): contents for side, contents in inquiry.stored.items()})
-    terms = [*shards, step("take-sketch", add, stored)] if inquiry.stored else shards
+    stored = Parts({Slot(None, side): contents for side, contents in question.stored.items()})
+    terms = [*shards, step("take-sketch", add, stored)] if question.stored else shards
     sketches = MOST_GROUPS if question.per else 1
     total = tree_sum("sum-sketches", terms, sketches * parameters.matrix.size)
     # Recover the heavy keys from the sum.
     stage, tasks = Stage("decode"), _DECODING_TASKS if question.per else 1
-    blank = _blank(inquiry)
+    blank = _blank(question)
     shares = [
-        stage.task(recovering.decode, question, blank, slice(i, None, tasks), after=[total])
+        stage.task(recovering.decode, asked, blank, slice(i, None, tasks), after=[total])
         for i in range(tasks)
     ]
     findings = step("join-groups", recovering.joined, after=shares) if question.per else shares[0]
     return findings, shards or shares
 
 
-def answer(inquiry: Inquiry, runner: Runner) -> Findings:
+def answer(question: Question, runner: Runner) -> Findings:
     """Answer now. The data is read again only for a larger sketch, or for what is missing."""
-    graph, leaves = first_pass(inquiry)
-    label = "Encoding" if inquiry.to_encode else "Decoding"
+    graph, leaves = first_pass(question)
+    label = "Encoding" if question.to_encode else "Decoding"
     findings: Findings = runner.compute([graph], label, leaves)[0]
     for passes in range(1, resizing.MOST_PASSES):
-        if not (larger := resizing.larger(inquiry, findings, passes, runner)):
+        if not (larger := resizing.larger(question, findings, passes, runner)):
             break
-        inquiry = replace(inquiry, parameters=larger.parameters)
-        graph, leaves = first_pass(inquiry, larger.groups)
+        question = replace(question, parameters=larger.parameters)
+        graph, leaves = first_pass(question, larger.groups)
         better = runner.compute([graph], "Encoding a larger sketch", leaves)[0]
         findings = recovering.joined(findings, better)
-    return _finished(inquiry, findings, runner)
+    return _finished(question, findings, runner)
 
 
-def answer_lazily(inquiry: Inquiry) -> Delayed:
+def answer_lazily(question: Question) -> Delayed:
     """Return one graph for both passes. Its second reads nothing unless it is needed."""
-    findings = first_pass(inquiry)[0]
-    if not inquiry.is_repeatable:
-        inquiry = replace(inquiry, data=())
-    return step("make-result", Result, after=[_second_pass(inquiry, findings)[0]])
+    findings = first_pass(question)[0]
+    if not question.is_repeatable:
+        question = replace(question, scans={})
+    return step("make-result", Result, after=[_second_pass(question, findings)[0]])
 
 
-def _finished(inquiry: Inquiry, findings: Findings, runner: Runner) -> Findings:
-    question = inquiry.question
-    is_needed = bool(second_pass.wanted(question, findings, _sides_read(inquiry)))
-    if is_needed and not inquiry.is_repeatable:
+def _finished(question: Question, findings: Findings, runner: Runner) -> Findings:
+    is_needed = bool(second_pass.wanted(question, findings, question.sides_read))
+    if is_needed and not question.is_repeatable:
         if question.exact and not findings.exact:
             raise UsageError(f"Exact totals need a second pass. {READ_ONCE}")
         _log.warning(f"A second pass would tell more of these keys. {READ_ONCE}")
-    if not is_needed or not inquiry.is_repeatable:
+    if not is_needed or not question.is_repeatable:
         return _checked(question, (), findings, second_pass.Recounts({}))
-    graph, leaves = _second_pass(inquiry, step("take-result", add, findings))
+    graph, leaves = _second_pass(question, step("take-result", add, findings))
     label = "Counting exactly" if question.exact else "Finding names"
     completed: Findings = runner.compute([graph], label, leaves)[0]
     return completed
 
 
-def _second_pass(inquiry: Inquiry, findings: Delayed) -> tuple[Delayed, list[Delayed]]:
-    question, shards = inquiry.question, []
-    for data in inquiry.data:
-        recount = partial(second_pass.recount_shard, question, _router(question, data))
-        shards += data.source.tasks(
-            "recount-shard", recount, [findings], inquiry.parameters.least_shard_rows
+def _second_pass(question: Question, findings: Delayed) -> tuple[Delayed, list[Delayed]]:
+    asked, shards = question.for_tasks, []
+    for side, scan in question.scans.items():
+        recount = partial(second_pass.recount_shard, asked, _router(question, side))
+        shards += scan.tasks(
+            "recount-shard", recount, [findings], question.parameters.least_shard_rows
         )
     terms = shards or [step("take-result", add, second_pass.Recounts({}))]
     inputs = [findings, tree_sum("sum-recounts", terms)]
-    return step("name-keys", _checked, question, _sides_read(inquiry), after=inputs), shards
+    return step("name-keys", _checked, asked, question.sides_read, after=inputs), shards
 
 
 def _checked(
@@ -111,19 +110,15 @@ def _checked(
     return completed
 
 
-def _sides_read(inquiry: Inquiry) -> tuple[Side, ...]:
-    return tuple(side for data in inquiry.data for side in data.sides)
+def _router(question: Question, side: Side | None) -> Router:
+    return Router(side, grouped=question.per is not None)
 
 
-def _router(question: Question, data: Data) -> Router:
-    return Router(data.side, grouped=question.per is not None)
-
-
-def _blank(inquiry: Inquiry) -> Contents:
+def _blank(question: Question) -> Contents:
     """Return a sketch of no rows, labelled as the answer will be."""
-    origins = [data.source.origin for data in inquiry.to_encode]
-    origins += [contents.origin for contents in inquiry.stored.values()]
+    origins = [scan.origin for scan in question.to_encode.values()]
+    origins += [contents.origin for contents in question.stored.values()]
     origin: Origin = add(*(replace(each, parts={}) for each in origins))
-    if inquiry.question.per:
+    if question.per:
         origin = replace(origin, key=origin.key[1:])
-    return replace(Contents.empty(inquiry.parameters), origin=origin)
+    return replace(Contents.empty(question.parameters), origin=origin)

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from distsketch.jit import Array, u64
-from distsketch.keys.index_table import index_table, locate
+from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.keys.indexing import Keys, Name
 from distsketch.results.findings import Items, Number
 from distsketch.results.listings import number
@@ -36,7 +36,7 @@ class Counter:
         self.found = Recount()
         self._missing, self._counts = set(unnamed.tolist()), len(uncounted) > 0
         self._wanted = np.array(sorted({*self._missing, *uncounted.tolist()}), u64)
-        self._table = index_table(self._wanted)
+        self._table = HashTable(self._wanted)
 
     @property
     def is_done(self) -> bool:
@@ -44,7 +44,9 @@ class Counter:
 
     def add(self, keys: Keys, weights: Amounts | None) -> None:
         keys = keys.by_row()
-        rows, places = locate(self._table, keys.indices)
+        places = self._table.find(keys.indices)
+        rows = np.flatnonzero(places != NOWHERE)
+        places = places[rows]
         if self._missing and len(rows):
             self._name(keys, rows, places)
         if self._counts:

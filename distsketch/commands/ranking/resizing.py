@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from typing import NamedTuple
 
-from distsketch.commands.ranking.question import Inquiry
+from distsketch.commands.ranking.question import Question
 from distsketch.errors import UsageError, count
 from distsketch.execution.runners import Runner
 from distsketch.keys.indexing import Spelling
@@ -28,27 +28,27 @@ class Larger(NamedTuple):
     groups: frozenset[Spelling]  # Those to encode again.
 
 
-def larger(inquiry: Inquiry, findings: Findings, passes: int, runner: Runner) -> Larger | None:
+def larger(question: Question, findings: Findings, passes: int, runner: Runner) -> Larger | None:
     """Return the size for one more pass, and tell the user why, or None if there is to be none."""
     gaps = [each for each in findings.listings if each.advice]
-    if not gaps or not inquiry.may_resize:
+    if not gaps or question.is_sized or question.stored:
         return None
-    if passes + 1 + _may_need_second_pass(inquiry, findings) > MOST_PASSES:
+    if passes + 1 + _may_need_second_pass(question, findings) > MOST_PASSES:
         return None
-    present = inquiry.parameters
+    present = question.parameters
     advised = max(each.advice.k for each in gaps if each.advice)
     k = min(advised, _largest_k(present, len(gaps)))
     if advised > _SLACK * k or k < _SLACK * present.k:
         return None
     parameters = replace(present, k=k)
-    if not inquiry.is_repeatable:
+    if not question.is_repeatable:
         _log.warning(f"A larger sketch would need a second pass. {READ_ONCE}")
         return None
     try:
         runner.budget().check_fits(parameters)
     except UsageError:  # The summary still names the size, for a larger machine.
         return None
-    where = f" in {count(len(gaps), 'group')}" if inquiry.question.per else ""
+    where = f" in {count(len(gaps), 'group')}" if question.per else ""
     bar = rounded(max(each.threshold for each in gaps))
     _log.warning(
         f"At k = {present.k:,}, keys under {bar} may be missing{where}, so the data is "
@@ -66,7 +66,7 @@ def _largest_k(parameters: Parameters, groups: int) -> int:
     return k
 
 
-def _may_need_second_pass(inquiry: Inquiry, findings: Findings) -> bool:
+def _may_need_second_pass(question: Question, findings: Findings) -> bool:
     """Only a single column of numbers or times can always be named from its indices."""
     types = findings.items.keys.types
-    return inquiry.question.exact or len(types) > 1 or types[0].kind not in NUMBERED
+    return question.exact or len(types) > 1 or types[0].kind not in NUMBERED

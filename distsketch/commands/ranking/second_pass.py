@@ -6,7 +6,6 @@ from fractions import Fraction
 
 import numpy as np
 
-from distsketch.commands.encoding import read_batch
 from distsketch.commands.ranking.parts import Router, Slot
 from distsketch.commands.ranking.question import SIDES, Question, Side
 from distsketch.commands.ranking.recount import Counter, Recount, with_sides, with_totals
@@ -15,6 +14,7 @@ from distsketch.jit import Array
 from distsketch.results.findings import Findings, Items, Listing
 from distsketch.results.listings import ranked
 from distsketch.sketch.amounts import Amounts
+from distsketch.sources.shard_encoder import read_batch
 
 
 @dataclass(frozen=True)

@@ -4,41 +4,32 @@ A slice with many rows is a sketch. One with few stays as rows, since 1,000 sket
 each would take far more memory and time than the rows do.
 """
 
-import itertools
 import pickle
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from distsketch.commands.encoding import add_batch
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.expr.query import Batch, Query
 from distsketch.folders import labels
 from distsketch.folders.periods.recipe import Recipe
-from distsketch.keys.arrays import unwrapped, value_type
+from distsketch.keys.arrays import value_type
 from distsketch.keys.kinds import KeyType, KeyTypes, describe, unite
 from distsketch.keys.spellings import json_value
-from distsketch.sketch.contents import Contents
-from distsketch.sketch.encoder import Encoder
 from distsketch.sources.files import Piece, Reader
 from distsketch.sources.groups import Value, split
 from distsketch.sources.partitions import partition_name
+from distsketch.sources.shard_encoder import Part, ShardEncoder, widest_row
 
 # More than a sketch an hour for a year. A column with more values is a key, and not a period.
 MOST_PERIODS = 10_000
 # A task stops once it holds this much, or three sketches, and another goes on where it stopped.
 _TASK_BYTES, _LEAST_SKETCHES = 64 << 20, 3
-# Rows become a sketch once they take about the memory of one with a full ledger.
-_ROW_BYTES = 4 << 20
-# A sketch takes rows in batches of at least this size, since each call has a fixed cost.
-_BATCH_BYTES = 256 << 10
-_ARRAY_BYTES = 512  # About what an array takes beside its values. It counts where they are few.
 # With ".sketch" and the mark of a sketch set aside, this fits the 255 bytes of a file name.
 _LONGEST_NAME = 230
 
-Slice = list[Contents | Batch]
+Slice = list[Part]
 
 
 @dataclass(frozen=True)
@@ -106,31 +97,31 @@ def check_number(periods: int, recipe: Recipe) -> None:
 class _Slicer:
     def __init__(self, recipe: Recipe, kinds: KeyTypes) -> None:
         self._recipe, self._kinds = recipe, kinds
-        self._piles: dict[str, _Pile] = {}
+        self._encoder = ShardEncoder[str](recipe.parameters, recipe.recorded)
         self._names: dict[tuple[bytes | None, str | None], str] = {}
         self._seen: dict[int, set[str]] = {}
 
     @property
     def is_full(self) -> bool:
         room = max(_TASK_BYTES, _LEAST_SKETCHES * 8 * self._recipe.parameters.matrix.size)
-        return len(self._piles) > 1 and sum(pile.nbytes for pile in self._piles.values()) > room
+        return len(self._encoder.slots) > 1 and self._encoder.nbytes > room
 
     def add(self, batch: Batch, wanted: Wanted) -> None:
         if not len(batch.keys[0]):
             return
         seen = self._seen.setdefault(wanted.file, set())
-        widest = sum(map(_longest_entry, batch.keys))
+        widest = widest_row(batch)
         for number, (name, rows) in enumerate(self._by_period(batch, wanted)):
             if number == 0:
                 self._check_kinds(rows)
             seen.add(name)
             if wanted.includes(name):
-                if name not in self._piles:
-                    self._piles[name] = _Pile(self._recipe)
-                self._piles[name].add(rows, widest)
+                self._encoder.add_later(name, rows, widest)
 
     def finish(self, rest: list[Order]) -> Sliced:
-        slices = {name: self._piles.pop(name).pickled() for name in list(self._piles)}
+        slices = {
+            name: pickle.dumps(self._encoder.take_parts(name)) for name in self._encoder.slots
+        }
         return Sliced(slices, self._seen, rest)
 
     def _by_period(self, batch: Batch, wanted: Wanted) -> Iterator[tuple[str, Batch]]:
@@ -158,72 +149,6 @@ class _Slicer:
                 "the folder's sketches, so they would not combine. Rewrite the file with that "
                 "type, or write to another folder."
             ) from None
-
-
-class _Pile:
-    """The rows of one period: a sketch of most, if they are many, and the latest as they are."""
-
-    def __init__(self, recipe: Recipe) -> None:
-        self._recipe = recipe
-        self._encoder: Encoder | None = None
-        self._batches: list[Batch] = []
-        self._row_bytes = self._sketch_bytes = 0
-
-    @property
-    def nbytes(self) -> int:
-        return self._row_bytes + self._sketch_bytes
-
-    def add(self, batch: Batch, widest: int) -> None:
-        """Add rows whose dictionary entries take at most `widest` bytes a row."""
-        room = _BATCH_BYTES if self._encoder else _ROW_BYTES
-        if len(batch.keys[0]) * max(widest, 8) >= room:
-            self._encode([batch])
-            return
-        copy = _joined([batch])  # A slice would keep the whole of its batch alive.
-        self._batches.append(copy)
-        self._row_bytes += sum(
-            _ARRAY_BYTES + column.get_total_buffer_size() for column in _columns(copy)
-        )
-        if self._row_bytes >= room:
-            self._encode([])
-
-    def pickled(self) -> bytes:
-        if not self._encoder:
-            return pickle.dumps(self._take_batches())
-        self._encode([])
-        return pickle.dumps([self._encoder.finish()])
-
-    def _encode(self, more: list[Batch]) -> None:
-        self._encoder = self._encoder or Encoder(Contents.empty(self._recipe.parameters))
-        for batch in [*self._take_batches(), *more]:
-            add_batch(self._encoder, self._recipe.recorded, batch)
-        self._sketch_bytes = self._encoder.nbytes
-
-    def _take_batches(self) -> list[Batch]:
-        """Hand over the rows, with those of one file and the same types joined."""
-        batches, self._batches, self._row_bytes = self._batches, [], 0
-        runs = itertools.groupby(batches, lambda b: (b.source, [c.type for c in _columns(b)]))
-        return [_joined(list(run)) for _, run in runs]
-
-
-def _columns(batch: Batch) -> list[pa.Array]:
-    return batch.keys if batch.weights is None else [*batch.keys, batch.weights]
-
-
-def _joined(batches: list[Batch]) -> Batch:
-    """Copy batches into one, with no dictionaries."""
-    by_column = zip(*map(_columns, batches), strict=True)
-    columns = [pa.concat_arrays([unwrapped(part) for part in parts]) for parts in by_column]
-    weights = None if batches[0].weights is None else columns.pop()
-    return Batch(batches[0].source, columns, weights)
-
-
-def _longest_entry(column: pa.Array) -> int:
-    """Return the bytes of the longest text in a column's dictionary, or 0 if it has none."""
-    texts = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
-    if not pa.types.is_dictionary(column.type) or value_type(column.type) not in texts:
-        return 0
-    return int(pc.max(pc.binary_length(unwrapped(column.dictionary))).as_py() or 0)
 
 
 def _name(label: str, value: Value, zone: str | None, source: str) -> str:

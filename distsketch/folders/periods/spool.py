@@ -7,12 +7,11 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from distsketch.commands.encoding import add_batch
 from distsketch.errors import DistsketchError
 from distsketch.folders.periods.recipe import Recipe
 from distsketch.folders.periods.slicing import Slice
 from distsketch.sketch.contents import Contents
-from distsketch.sketch.encoder import Encoder
+from distsketch.sources.shard_encoder import sketch_of
 
 _BYTES_IN_MEMORY = 32 << 20
 
@@ -35,17 +34,8 @@ class Spool:
 
     def take(self, period: str, recipe: Recipe) -> Contents:
         """Remove a period's slices, and return their sum. Threads may take different periods."""
-        total, encoder = None, None
-        for place in self._places.pop(period, []):
-            for part in self._load(*place):
-                if isinstance(part, Contents):
-                    total = part if total is None else total + part
-                    continue
-                encoder = encoder or Encoder(Contents.empty(recipe.parameters))
-                add_batch(encoder, recipe.recorded, part)
-        if encoder:
-            return encoder.finish() if total is None else total + encoder.finish()
-        return total or Contents.empty(recipe.parameters)
+        parts = (part for place in self._places.pop(period, []) for part in self._load(*place))
+        return sketch_of(recipe.parameters, recipe.recorded, parts)
 
     def reclaim(self) -> None:
         """Free the room, if every slice has been taken."""

@@ -10,6 +10,7 @@ import distsketch
 from distsketch.expr.query import Query
 from distsketch.folders.periods import slicing, spool, waves
 from distsketch.sketch import file
+from distsketch.sources import shard_encoder
 from distsketch.sources.files import identity
 from distsketch.sources.listing import list_files
 from distsketch.storage.location import Location
@@ -213,8 +214,8 @@ def test_any_kind_of_value_names_a_file(tmp_path, values, names):
 def test_tasks_that_run_out_of_room_hand_on_the_rest(tmp_path, monkeypatch):
     for module, name, value in [
         (slicing, "_TASK_BYTES", 150_000),
-        (slicing, "_ROW_BYTES", 30_000),
-        (slicing, "_BATCH_BYTES", 2000),
+        (shard_encoder, "_ROW_BYTES", 30_000),
+        (shard_encoder, "_BATCH_BYTES", 2000),
         (spool, "_BYTES_IN_MEMORY", 1000),
         (waves, "_LEAST_WAVE_ROWS", 1),
     ]:

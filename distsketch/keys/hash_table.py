@@ -1,4 +1,4 @@
-"""A hash table that numbers indices in the order they come, for ledgers and books."""
+"""A hash table that numbers 64-bit indices in the order in which they come."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _PASSED = u64(1 << 31)
 _ENTRY = _PASSED - u64(1)
 
 
-class Places:
+class HashTable:
     """Gives the places 0, 1, 2, … to distinct indices."""
 
     _count: int

@@ -1,0 +1,267 @@
+"""Keeping the names of a ledger's keys, and sampling the other rows for those of heavy keys."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from distsketch.jit import Array, frozen, kernel, u64
+from distsketch.keys.hash_table import NOWHERE, HashTable
+from distsketch.keys.indexing import Keys
+from distsketch.recovery.hashing import scramble
+from distsketch.sketch.amounts import Amounts
+from distsketch.sketch.book import BYTES_PER_NAME, BYTES_PER_PLACE, Book
+from distsketch.sketch.ledger import PLACES, Ledger, Rows
+
+# The table holds about this many books, so that trimming it back to one is rare.
+_BOOKS_IN_TABLE = 4
+_ROOM_IN_BOOKS = 6  # It is trimmed only after a batch, so it has room for more.
+# A key with a book's fair share of the weight outside the ledger is sampled about this many times.
+_SAMPLES_PER_NAME = 3
+# A short dictionary can spell gigabytes of names, so they are spelled this much at a time.
+_RUN_BYTES = 8 << 20
+
+Spellings = list[pa.Array]  # One array for each key column.
+
+
+def spelled_in_runs(keys: Keys, rows: Array) -> Iterator[tuple[slice, Spellings, int]]:
+    """Spell some rows, a few megabytes at a time. Yields each run, its names and their bytes."""
+    length = max(1, _RUN_BYTES // max(keys.shared_bytes, 1))
+    for start in range(0, len(rows), length):
+        run = slice(start, start + length)
+        names = keys.spell(rows[run])
+        yield run, names, sum(column.nbytes for column in names)
+
+
+def joined(runs: list[Spellings]) -> tuple[pa.Array, ...]:
+    return tuple(pa.concat_arrays(chunks) for chunks in zip(*runs, strict=True))
+
+
+class NameSampler:
+    """Finds the names of about the `size` heaviest keys of a stream, at little cost a row.
+
+    Every row is counted until the table first fills up. From then on rows are sampled in proportion
+    to |weight|, ever more thinly, and a sampled row counts for the weight that it stands for.
+    """
+
+    _table: HashTable
+    _masses: Array
+    _names: list[Spellings]  # Runs of names, in the order of the table's places.
+    _bytes: int
+    _complete: bool
+
+    def __init__(self, book: Book, size: int) -> None:
+        self._size = size
+        self._rows = 0
+        self._mass = float(book.masses.sum())
+        self._restart(book.trimmed(size))
+
+    @property
+    def nbytes(self) -> int:
+        return self._table.nbytes + self._masses.nbytes + self._bytes
+
+    @property
+    def complete(self) -> bool:
+        return self._complete
+
+    def include(self, book: Book) -> None:
+        """Take over names that were gathered elsewhere."""
+        self._mass += float(book.masses.sum())
+        self._restart(self._untrimmed().united(book).trimmed(self._size))
+
+    def add(self, keys: Keys, rows: Rows, unit: float) -> None:
+        """Count some rows of a batch, whose weights are in `unit`s."""
+        step = 0.0 if self._complete else self._mass / (_SAMPLES_PER_NAME * self._size)
+        taken, masses, mass = _sample(frozen(rows.weights), unit, step, self._rows)
+        self._rows, self._mass = self._rows + len(rows.weights), self._mass + mass
+        if not len(taken):
+            return
+        known = len(self._table)
+        limit = max(_ROOM_IN_BOOKS * self._size, known + len(taken))
+        entries, first = self._table.admit(rows.indices[taken], limit)
+        counted = np.bincount(entries, masses, len(self._table))
+        counted[:known] += self._masses
+        self._masses = counted
+        self._name(keys, rows.numbers[taken[first]].astype(np.int64))
+
+    def book(self) -> Book:
+        return self._untrimmed().trimmed(self._size)
+
+    def _name(self, keys: Keys, rows: Array) -> None:
+        """Spell the newest entries of the table, and trim it if it has grown too large."""
+        indices, masses = self._table.indices, self._masses
+        room = _BOOKS_IN_TABLE * self._size
+        known = len(indices) - len(rows)
+        # `kept` has the entries before `start`, trimmed. `_names` has those from there on.
+        kept, start = None, 0
+        for run, names, size in spelled_in_runs(keys, rows):
+            self._names.append(names)
+            self._bytes += size
+            end = known + min(run.stop, len(rows))
+            is_last = end == len(indices)
+            if self._bytes > room * BYTES_PER_NAME or (is_last and (end > room or start)):
+                book = Book(
+                    indices[start:end], masses[start:end], joined(self._names), self._complete
+                )
+                kept = (book if kept is None else kept.united(book)).trimmed(self._size)
+                start, self._names, self._bytes = end, [], 0
+        if kept is not None:
+            self._restart(kept)
+
+    def _untrimmed(self) -> Book:
+        indices = self._table.indices.copy()
+        return Book(indices, self._masses, joined(self._names), self._complete)
+
+    def _restart(self, book: Book) -> None:
+        room = _ROOM_IN_BOOKS * self._size if len(book) == self._size else 0
+        self._table, self._masses = HashTable(book.indices, room), book.masses
+        self._complete = book.complete
+        self._names = [list(book.names)] if len(book) else []
+        self._bytes = sum(column.nbytes for column in book.names)
+
+
+@kernel
+def _sample(weights: Array, unit: float, step: float, first_row: int) -> tuple[Array, Array, float]:
+    """Return a sample of rows, the mass that each stands for, and the mass of all the rows.
+
+    Samples fall at random along the running sum of |weight|, on average `step` apart. With a step
+    of 0, every row that has any weight is taken.
+    """
+    rows, masses = np.empty(len(weights), np.uint32), np.empty(len(weights))
+    count, row, total = 0, 0, 0.0
+    while row < len(weights):
+        uniform = (np.uint32(scramble(u64(first_row + row))) + 0.5) * 2.0**-32
+        gap = -step * math.log(uniform) if step else 0.0
+        passed = mass = 0.0
+        while passed <= gap and row < len(weights):
+            mass = abs(float(weights[u64(row)])) * unit
+            passed += mass
+            row += 1
+        total += passed
+        if passed > gap:
+            rows[count] = row - 1
+            masses[count] = mass / -math.expm1(-mass / step) if step else mass
+            count += 1
+    return rows[:count], masses[:count], total
+
+
+# A batch with this many new keys hints at data whose ledger will be thinned, and most names lost.
+_ADMITTED_TO_WAIT = PLACES // 4
+
+
+class NameCollector:
+    """Spells each key once, as the ledger admits it. Only the other rows go to the sampler.
+
+    Where the ledger has keys with no name, because their names were too long or were not stored,
+    the sampler sees every row, so that the heavy ones among them still get theirs.
+    """
+
+    # Runs of the ledger's keys that have been spelled, and the bytes of their names.
+    _indices: list[Array]
+    _names: list[Spellings]
+    _bytes: int
+
+    def __init__(self, book: Book, ledger: Ledger, size: int) -> None:
+        self._size, self._negatives = size, book.negatives
+        self._budget = ledger.places * BYTES_PER_PLACE
+        self._waiting: list[tuple[Keys, Array]] = []  # Batches, and their rows to be spelled.
+        held = ledger.positions(book.indices)[0]
+        self._sampler = NameSampler(book.take(np.flatnonzero(~held)), size)
+        self._hold(book.take(np.flatnonzero(held)))
+        self._unnamed_in_ledger = not book.complete and int(held.sum()) < len(ledger)
+
+    @property
+    def nbytes(self) -> int:
+        return self._sampler.nbytes + self._bytes + sum(run.nbytes for run in self._indices)
+
+    def name(self, keys: Keys, admitted: Array, *, may_wait: bool = False) -> None:
+        """Spell the keys that the ledger has just admitted, given the first row of each."""
+        self._negatives |= keys.negatives
+        needed = keys.need_names
+        if needed is False:
+            return
+        rows = admitted if needed is True else admitted[needed[admitted]]
+        has_room = len(self._waiting) < PLACES // _ADMITTED_TO_WAIT
+        # If names may run out of bytes, the sampler must learn of it while rows still come.
+        are_short = keys.shared_bytes < BYTES_PER_PLACE // 2
+        if may_wait and has_room and are_short and len(rows) >= _ADMITTED_TO_WAIT:
+            self._waiting.append((keys, rows))
+        else:
+            self._spell(keys, rows)
+
+    def sample(self, keys: Keys, weights: Amounts, left: Rows) -> None:
+        """Look for heavy keys among the rows of a batch that the ledger has `left`."""
+        needed = keys.need_names
+        # Large integers can be read from their index. Their names only tell them from negative
+        # ones, and only while the book has them all.
+        lost = not self._sampler.complete and [type_.kind for type_ in keys.types] == ["integer"]
+        if needed is False or lost:
+            return
+        rows = left
+        if self._unnamed_in_ledger:
+            rows = Rows(np.arange(len(keys)), keys.indices, weights.values)
+        if needed is not True:
+            rows = Rows(*(array[needed[rows.numbers]] for array in rows))
+        if len(rows.numbers):
+            self._sampler.add(keys, rows, 10.0**-weights.scale)
+
+    def release(self, before: Ledger, kept: Ledger) -> None:
+        """Hand the sampler the names of the keys that have left the ledger."""
+        skipped = bool(self._waiting) and self._spell_waiting_if_needed(before, kept)
+        book = replace(self._ledger_book(before), complete=not skipped)
+        if len(book):
+            stays = kept.positions(book.indices)[0]
+            self._sampler.include(book.take(np.flatnonzero(~stays)))
+            self._hold(book.take(np.flatnonzero(stays)))
+
+    def book(self, ledger: Ledger) -> Book:
+        while self._waiting:
+            self._spell(*self._waiting.pop(0))
+        book = self._ledger_book(ledger).united(self._sampler.book())
+        if self._bytes > self._budget:
+            book = book.trimmed(self._size, ledger)
+        complete = book.complete and not self._unnamed_in_ledger
+        return replace(book, complete=complete, negatives=self._negatives)
+
+    def _spell(self, keys: Keys, rows: Array) -> None:
+        runs, spelled = spelled_in_runs(keys, rows), 0
+        while spelled < len(rows) and self._bytes <= self._budget:
+            run, names, size = next(runs)
+            self._indices.append(keys.indices[rows[run]])
+            self._names.append(names)
+            self._bytes, spelled = self._bytes + size, run.stop
+        self._unnamed_in_ledger |= spelled < len(rows)
+
+    def _spell_waiting_if_needed(self, before: Ledger, kept: Ledger) -> bool:
+        """Spell the keys that stay in the ledger or have a chance in the book.
+
+        Returns whether any was left out.
+        """
+        wanted = HashTable(Book(before.indices, before.sizes()).trimmed(self._size, kept).indices)
+        skipped = False
+        while self._waiting:
+            keys, rows = self._waiting.pop(0)
+            needed = rows[np.flatnonzero(wanted.find(keys.indices[rows]) != NOWHERE)]
+            self._spell(keys, needed)
+            skipped |= len(needed) < len(rows)
+        return skipped
+
+    def _hold(self, book: Book) -> None:
+        self._indices = [book.indices]
+        self._names = [list(book.names)] if len(book) else []
+        self._bytes = sum(column.nbytes for column in book.names)
+
+    def _ledger_book(self, ledger: Ledger) -> Book:
+        """Return the names of the ledger's keys, with their masses as the ledger has them."""
+        indices = np.concatenate(self._indices)
+        if not len(indices):
+            return Book()
+        masses = ledger.sizes()
+        if not np.array_equal(indices, ledger.indices):
+            # The table is built of the names, which are the fewer.
+            places = HashTable(indices).find(ledger.indices)
+            named = np.flatnonzero(places != NOWHERE)
+            masses = np.bincount(places[named], masses[named], len(indices))
+        return Book(indices, masses, joined(self._names))
