@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from distsketch import notes
 from distsketch.commands.request import Request
+from distsketch.commands.run import run, run_lazily
 from distsketch.errors import UsageError
 from distsketch.execution.runners import open_runner
 
@@ -14,8 +16,8 @@ def call(command: str, *, compute: bool = True, **given: Any) -> Any:
         raise UsageError("In Python there is no output or format: use the value that is returned.")
     if not compute and (request.has("scheduler") or request.has("workers")):
         raise UsageError("With compute=False, choose where to run when you compute the result.")
-    run = getattr(request.module, "run" if compute else "lazily", None)
-    if run is None:
-        raise UsageError(f"{command} does not take compute=False.")
-    with open_runner(request.client, request.scheduler, request.workers) as runner:
-        return run(request, runner)
+    with (
+        notes.collected(),
+        open_runner(request.client, request.scheduler, request.workers) as runner,
+    ):
+        return run(request, runner) if compute else run_lazily(request, runner)

@@ -1,13 +1,24 @@
-"""The commands that run a request. Their options come from `commands.options`."""
+"""Every command, with its help. Those that run a request take their options from `Options`."""
 
 import inspect
 import sys
-from typing import Any
+from typing import Annotated, Any
 
 import typer
+from typer import Argument, Option
 
-from distsketch.cli.app import TOP_EXAMPLE, command
-from distsketch.cli.options import parameter, storage_options
+from distsketch.cli.app import (
+    TOP_EXAMPLE,
+    Scheduler,
+    Storage,
+    TableOrJson,
+    Workers,
+    command,
+    parameter,
+    storage_options,
+    wants_json,
+)
+from distsketch.cli.console import note, progress_bar
 from distsketch.commands.options import OPTIONS, Kind, options_of
 from distsketch.errors import UsageError
 
@@ -33,7 +44,7 @@ def _declare(name: str, arguments: str, help: str, *examples: str) -> None:
 
 
 def _run(name: str, given: dict[str, Any]) -> int:
-    from distsketch.cli.running import run_here
+    from distsketch.cli.outputs import run_here
     from distsketch.commands.request import Request
 
     for option, value in given.items():
@@ -108,3 +119,79 @@ _declare(
     "Show the totals of keys in each period of a folder of sketches.",
     "distsketch history sketches Liam Olivia",
 )
+
+
+@command("info", "distsketch info all.sketch")
+def info(
+    sketch: Annotated[str, Argument(metavar="SKETCH", help="A sketch file or its URL.")],
+    format: TableOrJson = "table",
+    storage: Storage = None,
+) -> None:
+    """Describe a sketch file, and check that it is whole."""
+    from distsketch.cli.info import describe_sketch
+
+    describe_sketch(sketch, storage_options(storage), as_json=wants_json(format))
+
+
+@command(
+    "submit",
+    "distsketch submit jobs/top-names.toml",
+    "distsketch submit jobs/by-decade.toml --scheduler tcp://HOST:8786 --detach",
+)
+def submit(
+    job: Annotated[str, Argument(metavar="JOB.toml", help="A job file.")],
+    detach: Annotated[
+        bool, Option("--detach", help="Print an id, and leave the job to the cluster.")
+    ] = False,
+    output: Annotated[
+        str | None,
+        Option("-o", "--output", metavar="FILE", help="In place of the job's own output."),
+    ] = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+) -> None:
+    """Run the job that a file describes."""
+    from distsketch.cli import jobs
+
+    raise typer.Exit(jobs.submit(job, output, scheduler, workers, detach=detach))
+
+
+@command(
+    "status",
+    "distsketch status --scheduler tcp://HOST:8786",
+    "distsketch status 3f9a1c2e --wait --scheduler tcp://HOST:8786",
+)
+def status(
+    job: Annotated[str | None, Argument(metavar="ID", help="One job. By default, all.")] = None,
+    wait: Annotated[
+        bool,
+        Option("--wait", help="Wait for the job's end, and exit as the job itself would have."),
+    ] = False,
+    scheduler: Scheduler = None,
+    format: TableOrJson = "table",
+) -> None:
+    """Show the detached jobs on a cluster."""
+    from distsketch.cli import jobs
+
+    raise typer.Exit(jobs.status(job, scheduler, as_json=wants_json(format), wait=wait))
+
+
+@command("cancel", "distsketch cancel 3f9a1c2e --scheduler tcp://HOST:8786")
+def cancel(
+    job: Annotated[str, Argument(metavar="ID", help="As 'submit --detach' printed it.")],
+    scheduler: Scheduler = None,
+) -> None:
+    """Stop a detached job."""
+    from distsketch.cli import jobs
+
+    jobs.cancel(job, scheduler)
+
+
+@command("compile", "NUMBA_CACHE_DIR=/opt/kernels distsketch compile")
+def compile_kernels() -> None:
+    """Compile the kernels now, so that no job has to wait for that."""
+    from distsketch.commands.compile import fill_cache
+
+    with progress_bar() as progress:
+        folder = fill_cache(progress)
+    note(f"The kernels for this processor are in {folder}.")

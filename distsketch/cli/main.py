@@ -7,10 +7,11 @@ import os
 import sys
 from typing import NoReturn
 
-from distsketch.cli import commands, info, job_commands  # noqa: F401 (they join the app)
+from distsketch import notes
+from distsketch.cli import commands  # noqa: F401 (they join the app)
 from distsketch.cli.app import app
 from distsketch.cli.console import NoteHandler, note
-from distsketch.errors import DistsketchError, UsageError, redact
+from distsketch.errors import DistsketchError, UsageError, public_url, redact
 
 _INTERRUPTED = 130
 
@@ -22,9 +23,10 @@ def main() -> None:
     logging.getLogger("distsketch").addHandler(NoteHandler())
     try:
         _check_globs(sys.argv[1:])
-        app(prog_name="distsketch")
+        with notes.collected():
+            app(prog_name="distsketch")
     except DistsketchError as error:
-        _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+        _fail(str(error), error.exit_status)
     except MemoryError:
         _fail(
             "Out of memory. Use fewer threads (DASK_NUM_WORKERS), or a smaller sketch if you "
@@ -36,7 +38,8 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("DISTSKETCH_DEBUG"):
             raise
-        _fail(f"Unexpected {redact(repr(error))}. Set DISTSKETCH_DEBUG=1 for a traceback.", 1)
+        cause = redact(f"{type(error).__name__}: {error}", sys.argv)
+        _fail(f"Unexpected {cause}. Set DISTSKETCH_DEBUG=1 for a traceback.", 1)
 
 
 def _fail(message: str, status: int) -> NoReturn:
@@ -54,7 +57,7 @@ def _check_globs(arguments: list[str]) -> None:
             and _has_sketch(arguments[1:i])
         ):
             raise UsageError(
-                f"{argument} takes one path, and '{redact(follower)}' follows it. "
+                f"{argument} takes one path, and '{public_url(follower)}' follows it. "
                 f"Quote a glob, as in {argument} 'dir/*', or repeat {argument}."
             )
 

@@ -1,20 +1,43 @@
-"""Where a command's output goes, and in which format."""
+"""Running a request, here or detached on a worker, and delivering its output in some format."""
 
-import logging
 import os
 import shutil
 import sys
+from contextlib import AbstractContextManager
 from typing import Any
 
-from distsketch.cli.console import emit
+from distsketch.cli.console import emit, progress_bar
 from distsketch.commands.options import Kind, options_of
 from distsketch.commands.request import Request
+from distsketch.commands.run import run
 from distsketch.errors import UsageError, count, did_you_mean
+from distsketch.execution.runners import Runner, open_runner
+from distsketch.notes import tell
 from distsketch.render import Report, Screen, report_of
 from distsketch.sources.listing import some
 from distsketch.storage.location import Location
+from distsketch.storage.output import guarded
 
-_log = logging.getLogger("distsketch")
+
+def run_here(request: Request) -> int:
+    """Return the exit status. The output is delivered once the progress bar is gone."""
+    _check_output(request)
+    with (
+        _guarded(request),
+        progress_bar() as progress,
+        open_runner(None, request.scheduler, request.workers, progress) as runner,
+    ):
+        value = run(request, runner)
+    return _deliver(value, request)
+
+
+def run_on(request: Request, runner: Runner) -> int:
+    """Run a request from within a cluster, and return the exit status."""
+    _check_output(request)
+    with _guarded(request):
+        value = run(request, runner)
+    return _deliver(value, request)
+
 
 FORMATS = ("table", "json", "csv", "parquet", "html")
 _ENDINGS = {
@@ -28,11 +51,10 @@ _ENDINGS = {
 _TEXT_ENDINGS = ("", "txt", "text", "log", "out")
 
 
-def check_output(request: Request) -> None:
+def _check_output(request: Request) -> None:
     """Check, before any work, that the output can be delivered."""
     output = request.destination
     if output:
-        _protect_inputs(request, output)
         output.check_writable(as_folder=request.has("by"))
     if "format" not in options_of(request.command):
         return
@@ -42,7 +64,7 @@ def check_output(request: Request) -> None:
     if _ending(request) == "sketch":
         raise UsageError("This command writes a result. For a sketch, use 'encode' or 'merge'.")
     if not request.format and _ending(request) not in (*_ENDINGS, *_TEXT_ENDINGS):
-        _log.warning(
+        tell(
             f"There is no format for .{_ending(request)}, so {output} will hold the text table. "
             "The endings .csv, .json, .parquet and .html choose a format, and so does --format."
         )
@@ -50,7 +72,7 @@ def check_output(request: Request) -> None:
         raise UsageError("Parquet is not for a terminal. Write it with -o FILE.parquet.")
 
 
-def deliver(made: Any, request: Request) -> int:
+def _deliver(made: Any, request: Request) -> int:
     """Write what a command made, tell what goes with it, and return the exit status."""
     output = request.destination
     if request.has("by"):  # The command has written its folder, and told what it did.
@@ -58,7 +80,7 @@ def deliver(made: Any, request: Request) -> int:
     if request.command in ("encode", "merge"):
         assert output, "a sketch always has an output"
         output.write(data := made.to_bytes())
-        _log.warning(f"Wrote {output}: {count(made.rows, 'row')} in {len(data) / 1000:,.0f} kB.")
+        tell(f"Wrote {output}: {count(made.rows, 'row')} in {len(data) / 1000:,.0f} kB.")
         return 0
     report = report_of(made, sides=request.sides)
     is_shown = not output and _format(request) == "table"
@@ -66,12 +88,20 @@ def deliver(made: Any, request: Request) -> int:
         emit(report.table(_screen()))
     elif output:
         output.write(_encoded(report, request))
-        _log.warning(f"Wrote {output}: {report.size}.")
+        tell(f"Wrote {output}: {report.size}.")
     else:
         emit(_encoded(report, request))
-    for note in filter(None, ["" if is_shown else report.caveat, *report.notes]):
-        _log.warning(note)
+    if report.caveat and not is_shown:
+        tell(report.caveat)
     return report.status
+
+
+def _guarded(request: Request) -> AbstractContextManager[None]:
+    """Keep the output apart from the inputs. A folder of periods looks after its own files."""
+    output = None if request.has("by") else request.destination
+    return guarded(
+        output, _format(request) if "format" in options_of(request.command) else "sketch"
+    )
 
 
 def _ending(request: Request) -> str:
@@ -119,27 +149,3 @@ def _inputs(request: Request) -> dict[str, list[Location]]:
         for name, option in options_of(request.command).items()
         if option.kind is Kind.SOURCES and request.has(name)
     }
-
-
-def _protect_inputs(request: Request, output: Location) -> None:
-    """A slip of -o must not replace data. A merge may replace one of its own sketches."""
-    if not output.is_local or not os.path.isfile(output.path):
-        return
-    inputs = [] if request.command == "merge" else _inputs(request).values()
-    paths = {os.path.realpath(each.path) for group in inputs for each in group if each.is_local}
-    is_data = request.command in ("encode", "merge") and output.head(4) == b"PAR1"
-    target = os.path.realpath(output.path)
-    is_within = any(target.startswith(path + os.sep) for path in paths)
-    if is_data or target in paths or (is_within and _is_parquet_data(output)):
-        raise UsageError(f"The output would replace the data in {output}. Name another file.")
-
-
-def _is_parquet_data(file: Location) -> bool:
-    """Whether a local file is Parquet, and is not the result of an earlier command."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    try:
-        return b"distsketch" not in (pq.read_metadata(file.path).metadata or {})
-    except (pa.ArrowException, OSError):
-        return False

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from distsketch.commands.request import Request
-from distsketch.errors import DistsketchError, UsageError
+from distsketch.errors import DistsketchError, UsageError, public_url
 from distsketch.folders.finder import holds_sketches
 from distsketch.keys.kinds import KeyType, KeyTypes, describe
 from distsketch.keys.literals import parse_value
@@ -44,7 +44,9 @@ def with_all_sketches(request: Request) -> Request:
     if len(sketches) > len(request.sketches):
         _log.warning(f"The first {len(sketches):,} arguments are taken for sketches, not keys.")
     if misplaced := [key for key in keys if key.endswith(".sketch")]:
-        _log.warning(f"'{misplaced[0]}' is taken for a key. Sketches come first, and must exist.")
+        _log.warning(
+            f"'{public_url(misplaced[0])}' is taken for a key. Sketches come first, and must exist."
+        )
     return replace(request, sketches=sketches, keys=keys)
 
 

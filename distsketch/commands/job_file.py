@@ -8,7 +8,7 @@ from typing import Any
 
 from distsketch.commands.options import COMMANDS, OPTIONS, Kind, options_of
 from distsketch.commands.request import is_of_kind
-from distsketch.errors import UsageError, did_you_mean
+from distsketch.errors import UsageError, did_you_mean, public_url
 from distsketch.storage.location import Location
 from distsketch.storage.urls import is_url
 
@@ -111,5 +111,7 @@ def _value(name: str, value: Any) -> Any:
 
 def _resolved(path: str, folder: str) -> str:
     if not path or not path.isprintable():  # In double quotes, TOML reads C:\temp as holding a tab.
-        raise UsageError(f"{path!r} is not a path. Write Windows paths with / or in single quotes.")
+        raise UsageError(
+            f"{public_url(path)!r} is not a path. Write Windows paths with / or in single quotes."
+        )
     return path if is_url(path) else os.path.join(folder, os.path.expanduser(path))

@@ -16,12 +16,11 @@ from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.client import FutureCancelledError
 
-from distsketch.errors import DistsketchError, MissingFileError, UsageError, redact
+from distsketch.errors import DistsketchError, MissingFileError, UsageError, public_url, redact
 from distsketch.execution.memory import Budget, Process
 from distsketch.execution.progress import Progress
+from distsketch.notes import tell
 from distsketch.version import VERSION
-
-_log = logging.getLogger("distsketch")
 
 _POLL_SECONDS = 0.25
 PENDING = ("waiting", "queued", "no-worker", "processing")
@@ -55,10 +54,10 @@ def connect(address: str | None) -> Iterator[Client]:
         client = _new_client(address, timeout)
     except Exception as error:  # A bad address, a refused connection and bad TLS all differ.
         cause = error.__cause__ if isinstance(error.__cause__, Exception) else error
-        reason = redact(str(cause)).rpartition(">: ")[2] or type(cause).__name__
+        reason = redact(str(cause), [address]).rpartition(">: ")[2] or type(cause).__name__
         raise DistsketchError(
-            f"Cannot reach the Dask scheduler at {redact(address)} ({reason}). Check the address, "
-            "that 'dask scheduler' runs there, and the TLS settings if it uses TLS."
+            f"Cannot reach the Dask scheduler at {public_url(address)} ({reason}). Check the "
+            "address, that 'dask scheduler' runs there, and the TLS settings if it uses TLS."
         ) from None
     with client:
         yield client
@@ -179,7 +178,7 @@ class ClusterRunner:
         limit = _timeout("worker-timeout", "20s")
         if self._alone_since is None:
             self._alone_since = time.monotonic()
-            _log.warning(f"The cluster has no workers. Waiting up to {limit:g} s for one.")
+            tell(f"The cluster has no workers. Waiting up to {limit:g} s for one.")
         if time.monotonic() - self._alone_since > limit:
             raise DistsketchError(
                 "The cluster has no workers. Start one with "

@@ -4,9 +4,7 @@ A detached job is one fire-and-forget task, which submits the job's graph from a
 lives in the scheduler's metadata, and so lasts as long as the scheduler does.
 """
 
-import logging
 import secrets
-import threading
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -14,6 +12,7 @@ from typing import Literal, TypedDict
 
 from distributed import Client, fire_and_forget, get_worker, worker_client
 
+from distsketch import notes
 from distsketch.errors import DistsketchError, UsageError, did_you_mean, redact
 from distsketch.execution.cluster import PENDING, ClusterRunner, explained, task_states
 from distsketch.execution.graph import Call
@@ -44,7 +43,7 @@ class Record(TypedDict, total=False):
     total: int
     notes: list[str]
     cause: str  # Of its failure.
-    exit_status: int  # Of a job that is done. It is 3 where `compare` found differences.
+    exit_status: int  # Once it is done or has failed: what the command would have exited with.
     ended: str
 
 
@@ -113,11 +112,11 @@ def cancel(client: Client, job_id: str) -> Record:
 
 def _drive(record: Record, work: Work) -> None:
     """Run a job from a worker. If that worker dies, Dask runs this again on another."""
-    notes = _Notes()
-    with worker_client() as client, notes:
+    with worker_client() as client, notes.collected():
 
         def report(news: Record) -> None:
-            client.set_metadata([_JOBS, record["id"]], record | news | Record(notes=notes.texts))
+            told = Record(notes=list(notes.told()))
+            client.set_metadata([_JOBS, record["id"]], record | news | told)
 
         def progress(stage: str, done: int, total: int) -> None:
             if client.get_metadata([_CANCELLED, record["id"]], False):
@@ -132,28 +131,10 @@ def _drive(record: Record, work: Work) -> None:
         except Exception as error:
             if _is_closing():  # The job has not failed: it moves to another worker.
                 raise
-            report(Record(state="failed", cause=_cause(error), ended=_now()))
+            code = error.exit_status if isinstance(error, DistsketchError) else 1
+            report(Record(state="failed", cause=_cause(error), exit_status=code, ended=_now()))
         else:
             report(Record(state="done", exit_status=exit_status, ended=_now()))
-
-
-class _Notes(logging.Handler):
-    """Collects the notes of one job, which no terminal is there to show."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.texts: list[str] = []
-        self._thread = threading.get_ident()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self._thread:
-            self.texts.append(record.getMessage())
-
-    def __enter__(self) -> None:
-        logging.getLogger("distsketch").addHandler(self)
-
-    def __exit__(self, *_: object) -> None:
-        logging.getLogger("distsketch").removeHandler(self)
 
 
 def _cause(error: Exception) -> str:

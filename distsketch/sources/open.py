@@ -23,6 +23,7 @@ from distsketch.sources.parquet.dataset import ParquetDataset
 from distsketch.sources.tables.detection import is_table_object, location_of
 from distsketch.sources.tables.sharing import split_shared
 from distsketch.storage.location import Location, StorageOptions
+from distsketch.storage.output import check_data
 
 _Sides = Mapping[str, tuple[Dataset, Query]]  # By the name of each, for messages.
 
@@ -31,6 +32,7 @@ def open_dataset(source: object, options: StorageOptions | None, runner: Runner)
     """Tell what a source is, and list its files. Raises `UsageError` if it is no source."""
     if locations := locations_of(source, options):
         files, declared = inventory_of(locations)
+        check_data(locations, [file.location for file in files], is_table=bool(declared))
         return ParquetDataset(locations, files, files, declared, runner)
     if dataset := frames.as_dataset(source) or streams.as_dataset(source):
         return dataset

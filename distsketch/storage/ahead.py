@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from itertools import islice
 from typing import TypeVar
 
@@ -21,7 +22,9 @@ def at_once(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Va
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(REQUESTS_AT_ONCE, "distsketch-ask")
     try:
-        return list(pool.map(function, items))
+        # In the caller's context, so that a note reaches the job that it belongs to.
+        calls = [pool.submit(copy_context().run, function, item) for item in items]
+        return [call.result() for call in calls]
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import IO
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
-from distsketch.errors import DistsketchError, MissingFileError, UsageError, redact
+from distsketch.errors import DistsketchError, MissingFileError, UsageError, public_url, redact
 from distsketch.storage import globs
 from distsketch.storage.stamps import Stamp
 from distsketch.storage.trees import LocalTree, StoreTree, Tree, WebTree, web_info
@@ -20,6 +20,7 @@ from distsketch.storage.urls import FileSystem, StorageOptions, Url, is_url
 PathLike = str | os.PathLike[str]
 
 _SECRET_OPTION = re.compile("key|secret|token|pass|auth|credential|sas|connection", re.IGNORECASE)
+_SAME_STORE = {"s3a": "s3", "gcs": "gs", "abfss": "abfs", "az": "abfs", "ssh": "sftp"}
 _MISSING = (FileNotFoundError, NotADirectoryError)
 
 
@@ -36,7 +37,7 @@ class Location:
             raise UsageError(f"Expected a path or a URL, not {type(path).__name__}.")
         text = os.fspath(path).removeprefix("file://")
         if not text or "\0" in text:
-            raise UsageError(f"{text!r} is not a path.")
+            raise UsageError(f"{public_url(text)!r} is not a path.")
         if not isinstance(options, Mapping | None):
             raise UsageError("storage_options must map the names of options to values.")
         if not is_url(text):
@@ -45,7 +46,7 @@ class Location:
 
     def __str__(self) -> str:
         if not self.is_local:
-            return redact(self.path)
+            return public_url(self.path)
         return self.path.removeprefix(os.getcwd().replace(os.sep, "/").rstrip("/") + "/")
 
     __repr__ = __str__
@@ -65,9 +66,22 @@ class Location:
 
     @property
     def name(self) -> str:
-        path = self.path if self.is_local else redact(self.url.main)
+        path = self.path if self.is_local else public_url(self.url.main)
         name = path.rstrip("/").rpartition("/")[2]
         return unquote(name) if self.url.is_web else name
+
+    @property
+    def canonical(self) -> str:
+        """The same text for the usual ways to name one file. Within an archive, the archive's."""
+        if self.is_local:
+            return os.path.realpath(self.path)
+        url = self.url
+        if url.ending.startswith("::"):
+            return Location.of(url.ending.removeprefix("::")).canonical
+        protocol, is_remote, path = public_url(url.main).partition("://")
+        if not is_remote or protocol in ("file", "local"):
+            return Location.of(path or protocol).canonical
+        return f"{_SAME_STORE.get(protocol, protocol)}://{path.strip('/')}"
 
     @property
     def answers_at_once(self) -> bool:
@@ -213,13 +227,7 @@ class Location:
         if self.url.is_web and (status := getattr(error, "status", None)):
             return f"the server answered {status} {getattr(error, 'message', '')}".rstrip()
         text = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        secrets = list(_secrets(self.options))
-        with suppress(ValueError):
-            password = urlsplit(self.path.rpartition("::")[2]).password or ""
-            secrets += [password, unquote(password)]
-        for secret in sorted(filter(None, secrets), key=len, reverse=True):
-            text = re.sub(rf"(?<![A-Za-z0-9]){re.escape(secret)}(?![A-Za-z0-9])", "***", text)
-        return " ".join(redact(text).split()).rstrip(".")
+        return " ".join(redact(text, [self.path], _secrets(self.options)).split()).rstrip(".")
 
 
 def _secrets(options: StorageOptions) -> Iterator[str]:

@@ -1,12 +1,14 @@
 import os
 import signal
 import subprocess
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 
+import pyarrow.parquet as pq
 import pytest
 
 import distsketch
-from tests.helpers import BABYNAMES, COMMAND, wait_until
+from distsketch.execution import detached
+from tests.helpers import BABYNAMES, COMMAND, wait_until, write
 
 JOB = f"command = 'encode'\ndatasets = '{BABYNAMES}'\nkey = 'name'\noutput = 'out.sketch'\n"
 
@@ -73,7 +75,7 @@ def test_status_gives_the_cause_of_a_failure(jobs, tmp_path):
     assert "Did you mean 'name'?" in jobs.run("status", job).out
 
 
-def test_wait_ends_with_the_jobs_own_success_or_failure(cluster, jobs, tmp_path, monkeypatch):
+def test_wait_ends_with_the_jobs_own_success_or_failure(cluster, jobs, tmp_path):
     with cluster.holding() as held:
         job = jobs.run("submit", "j.toml", "--detach").out.strip()
         wait_until(held)
@@ -83,14 +85,14 @@ def test_wait_ends_with_the_jobs_own_success_or_failure(cluster, jobs, tmp_path,
     with ExitStack() as hold:  # It is let go only once the wait has seen the job running.
         hold.enter_context(cluster.holding())
         job = jobs.run("submit", "j.toml", "--detach").out.strip()
-        watching = nullcontext(lambda *_: hold.close())
-        monkeypatch.setattr("distsketch.cli.submitting.progress_bar", lambda: watching)
+        with cluster.client() as client:
+            assert detached.wait(client, job, lambda *_: hold.close())["state"] == "done"
         assert f"{job}  done" in jobs.run("status", job, "--wait").out
     assert (tmp_path / "out.sketch").exists()
 
     (tmp_path / "j.toml").write_text(JOB.replace("'name'", "'nme'"))
     job = jobs.run("submit", "j.toml", "--detach").out.strip()
-    failed = jobs.run("status", job, "--wait", "--format", "json", status=1)
+    failed = jobs.run("status", job, "--wait", "--format", "json", status=2)
     assert "Did you mean 'name'?" in failed.json["jobs"][0]["cause"]
     assert "needs the id" in jobs.run("status", "--wait", status=2).err
 
@@ -100,3 +102,18 @@ def test_wrong_calls_are_refused(jobs, cli, tmp_path):
     assert "Name a scheduler" in cli("submit", "j.toml", "--detach", status=2).err
     (tmp_path / "j.toml").write_text("command = 'top'\ndatasets = 'd'\nkey = 'k'")
     assert "somewhere to write" in jobs.run("submit", "j.toml", "--detach", status=2).err
+
+
+def test_a_detached_job_exits_notes_and_guards_as_an_attached_one(jobs, tmp_path):
+    write(tmp_path / "a" / "1.parquet", k=[1])
+    write(tmp_path / "b" / "1.parquet", k=[2])
+    write(tmp_path / "b" / "1.parquet.bak", k=[2])
+    (tmp_path / "j.toml").write_text("command = 'compare'\nbefore = 'a'\nafter = 'b'")
+
+    def waited(output, status):
+        job = jobs.run("submit", "j.toml", "--detach", "-o", output).out.strip()
+        return jobs.run("status", job, "--wait", status=status).out
+
+    assert "1.parquet.bak" in waited("r.json", 3)
+    assert "would replace the data" in waited("a/1.parquet", 2)
+    assert pq.read_table(tmp_path / "a" / "1.parquet").to_pydict() == {"k": [1]}

@@ -11,7 +11,7 @@ from moto.server import ThreadedMotoServer
 import distsketch
 from distsketch.errors import redact
 from distsketch.storage.location import Location
-from tests.helpers import totals
+from tests.helpers import totals, write
 
 SECRET = "dummy-secret-0123456789"
 
@@ -85,3 +85,31 @@ def test_objects_that_mark_folders_are_no_data_and_doubled_slashes_hide_none(s3)
     }.items():
         store.call_s3("put_object", Bucket="bucket", Key=key, Body=body)
     assert totals("s3://bucket/odd", storage_options=s3) == {"b": 2}
+
+
+@pytest.mark.parametrize(
+    ("url", "shown"),
+    [
+        ("https://me:hush hush@host/a", "https://host/a"),
+        ("sftp://me:hu/sh?hush#@x@host:22/a@3", "sftp://host:22/a@3"),
+        ("https://host/a?hushhush", "https://host/a"),
+        ("https://host:80/a?sig=x'hushhush&b=c d@e", "https://host:80/a"),
+        ("https://host?hush=a@b", "https://host"),
+        ("http://[::1]:80/a@b#hush", "http://[::1]:80/a@b"),
+        ("zip://d::simplecache::ftp://me:hush hush@host/z", "zip://d::simplecache::ftp://host/z"),
+        ("abfss://box@account/a?sig=hushhush", "abfss://box@account/a"),
+        ("s3://bucket/a?/day=1/x:y@z#1", "s3://bucket/a?/day=1/x:y@z#1"),
+    ],
+)
+def test_a_url_is_shown_without_its_secrets_even_in_a_librarys_words(url, shown):
+    location = Location.of(url)
+    assert str(location) == shown
+    for said in (f"cannot reach {url} today", f"bad URL {url!r}"):
+        assert "hush" not in location.cause(OSError(said))
+
+
+def test_a_sketch_of_a_web_address_holds_none_of_its_query(web, tmp_path):
+    write(tmp_path / "a.parquet", k=[1])
+    data = distsketch.encode(f"{web.url}/a.parquet?hush'hush", key="k").to_bytes()
+    assert b"/a.parquet" in data
+    assert b"hush" not in data

@@ -6,11 +6,12 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from distsketch.cli.console import emit, note, progress_bar
-from distsketch.cli.running import run_here, run_on
+from distsketch.cli.outputs import run_here, run_on
 from distsketch.commands.job_file import read_job
 from distsketch.commands.request import Request
 from distsketch.errors import UsageError, visible
 from distsketch.storage.location import Location
+from distsketch.storage.output import check_apart
 
 if TYPE_CHECKING:  # `distributed` is slow to import, and a job on threads does without it.
     from distsketch.execution.detached import Record
@@ -27,6 +28,8 @@ def submit(
     if output is not None:
         fields["output"] = Location.of(output).path
     job = Request.of(**fields)
+    if job.destination:
+        check_apart(job.destination, [location])
     if not detach:
         return run_here(job)
     from distsketch.execution import cluster, detached
@@ -47,7 +50,7 @@ def submit(
 
 
 def status(job_id: str | None, scheduler: str | None, *, as_json: bool, wait: bool) -> int:
-    """Show one job or all. Return the exit status, which with `wait` says how the job ended."""
+    """Show one job or all. Return the exit status, which with `wait` is the job's own."""
     from distsketch.execution import cluster, detached
 
     if wait and job_id is None:
@@ -64,7 +67,7 @@ def status(job_id: str | None, scheduler: str | None, *, as_json: bool, wait: bo
         note("This scheduler has no detached jobs.")
     else:
         emit("".join(f"{visible(line)}\n" for record in records for line in _lines(record)))
-    return 1 if wait and records[0]["state"] != "done" else 0
+    return records[0].get("exit_status", 1) if wait else 0  # A cancelled or lost job has none.
 
 
 def cancel(job_id: str, scheduler: str | None) -> None:
@@ -95,6 +98,6 @@ def _details(record: "Record") -> list[str]:
     details = list(record.get("notes", []))
     if "cause" in record:
         details.append(record["cause"])
-    if record.get("exit_status"):
+    elif record.get("exit_status"):
         details.append(f"The tables differ. See {record['output']}")
     return details
