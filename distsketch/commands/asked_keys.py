@@ -2,7 +2,6 @@
 
 import csv
 import json
-import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,12 +15,11 @@ from distsketch.folders.finder import holds_sketches
 from distsketch.keys.kinds import KeyType, KeyTypes, describe
 from distsketch.keys.literals import parse_value
 from distsketch.keys.spellings import arrow_type, python_value
+from distsketch.notes import tell
 from distsketch.results.text import key_text
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.totals import Totals
 from distsketch.storage.urls import is_url
-
-_log = logging.getLogger("distsketch")
 
 # This many of a sketch's keys show whether its floats were stored in fewer than 64 bits.
 _KEYS_SAMPLED = 200
@@ -42,9 +40,9 @@ def with_all_sketches(request: Request) -> Request:
     while keys and _names_sketches(keys[0], request):
         sketches.append(keys.pop(0))
     if len(sketches) > len(request.sketches):
-        _log.warning(f"The first {len(sketches):,} arguments are taken for sketches, not keys.")
+        tell(f"The first {len(sketches):,} arguments are taken for sketches, not keys.")
     if misplaced := [key for key in keys if key.endswith(".sketch")]:
-        _log.warning(
+        tell(
             f"'{public_url(misplaced[0])}' is taken for a key. Sketches come first, and must exist."
         )
     return replace(request, sketches=sketches, keys=keys)

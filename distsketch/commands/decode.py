@@ -6,8 +6,12 @@ from distsketch.commands.ranking.question import Question, Side
 from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.execution.runners import Runner
-from distsketch.folders import stored
-from distsketch.folders.finder import Chosen
+from distsketch.folders import sums
+from distsketch.folders.selection import (
+    Chosen,
+    check_filters,
+    choose_terms,
+)
 from distsketch.results.result import Result
 from distsketch.sketch.contents import Contents
 from distsketch.sources.dataset import Scan
@@ -19,10 +23,12 @@ _FLOAT_TOLERANCE = 1e-9
 
 
 def run(request: Request, runner: Runner) -> Result:
-    plus, minus = stored.choose_sum(request)
-    contents = stored.total(plus, runner, minus)
+    plus, minus = choose_terms(
+        request.sketches, request.minus, request.where, request.storage_options
+    )
+    contents = sums.total(plus, runner, minus)
     if not (request.has("data") and request.exact):  # Only --exact checks what a filter leaves.
-        stored.check_filters(plus, contents.origin)
+        check_filters(plus, contents.origin.where)
     scans: dict[Side | None, Scan] = {}
     if request.has("data"):
         scans["after"] = _data_behind(contents, plus, request, runner)

@@ -1,6 +1,7 @@
 """diff: the keys that changed most, from the sketch of one side less the sketch of the other."""
 
-import logging
+import shlex
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,15 +14,21 @@ from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
-from distsketch.folders import stored
-from distsketch.folders.finder import Chosen, choose, holds_sketches, tell_overlap
+from distsketch.folders import sums
+from distsketch.folders.finder import holds_sketches
+from distsketch.folders.selection import (
+    Chosen,
+    check_filters,
+    choose,
+    tell_overlap,
+)
+from distsketch.notes import tell
 from distsketch.results.findings import Findings
 from distsketch.results.result import Result
 from distsketch.sketch.contents import Contents
 from distsketch.sources.dataset import Dataset
+from distsketch.sources.files import FileDataset
 from distsketch.sources.open import bind_one, bind_sides, open_dataset
-
-_log = logging.getLogger("distsketch")
 
 
 def run(request: Request, runner: Runner) -> Result:
@@ -67,13 +74,13 @@ def _chosen(request: Request) -> dict[Side, Chosen]:
 def _question(request: Request, chosen: dict[Side, Chosen], runner: Runner) -> Question:
     if not chosen:
         return _of_data(request, runner)
-    sketches = {side: stored.total(each, runner) for side, each in chosen.items()}
+    sketches = {side: sums.total(each, runner) for side, each in chosen.items()}
     if len(sketches) == 1:
         return _against_sketch(request, chosen, sketches, runner)
     for side in SIDES:
-        stored.check_filters(chosen[side], sketches[side].origin)
+        check_filters(chosen[side], sketches[side].origin.where)
     check_applies(request, sketches["after"])
-    stored.compare_sides(sketches["before"].origin, sketches["after"].origin)
+    sums.compare_sides(sketches["before"].origin, sketches["after"].origin)
     return Question.of(request, runner, {}, sketches)
 
 
@@ -104,14 +111,41 @@ def _against_sketch(
     (side,) = (side for side in SIDES if side != sketched)
     # --where may be meant for the data alone, but a filter for the sketch's own side must apply.
     own = tuple(text for text in chosen[sketched].other_filters if text not in request.where)
-    stored.check_filters(replace(chosen[sketched], other_filters=own), sketch.origin)
+    check_filters(replace(chosen[sketched], other_filters=own), sketch.origin.where)
     data, where = _given(request, side)
     query = following(request, sketch, where)
     dataset = open_dataset(data, request.storage_options, runner)
+    _check_filters_settled(sketch.origin.where, where, dataset, query, side)
     scan = bind_sides({side: (dataset, query)}, sketch.key_types)[side]
     origins = {sketched: sketch.origin, side: scan.origin}
-    stored.compare_sides(origins["before"], origins["after"])
+    sums.compare_sides(origins["before"], origins["after"])
     return Question.of(request, runner, {side: scan}, sketches)
+
+
+def _check_filters_settled(
+    recorded: Sequence[str], given: Sequence[str], dataset: Dataset, query: Query, side: Side
+) -> None:
+    """Raise `UsageError` if a sketch left rows out, and `given` leaves open if the data should.
+
+    A filter that chose partitions only says which part of the data the sketch stands for.
+    """
+    if not recorded or "true" in (text.strip().lower() for text in given):
+        return
+    files = dataset.files if isinstance(dataset, FileDataset) else []
+    partitions = {name.lower() for file in files for name in file.partitions}
+    columns = {name.lower() for name in dataset.schema(query).top_level} - partitions
+
+    def columns_of(filters: Sequence[str]) -> set[str]:
+        names = [name.lower() for name in Query.of_filters(filters).candidates]
+        return columns & {*names, *(name.partition(".")[0] for name in names)}
+
+    if unsettled := [text for text in recorded if columns_of([text]) - columns_of(given)]:
+        alike = " ".join(f"--{side} {shlex.quote(text)}" for text in unsettled)
+        raise UsageError(
+            f"The sketch holds only the rows where {' and '.join(unsettled)}. To read the data "
+            f"likewise, add {alike}. To read all of it, add --{side} true. "
+            f"(In Python and job files, that is {side}_where.)"
+        )
 
 
 def _tell_of_empty_side(findings: Findings) -> None:
@@ -119,4 +153,4 @@ def _tell_of_empty_side(findings: Findings) -> None:
     for number, side in enumerate(SIDES):
         rows = sum(each.side_rows[number] for each in findings.listings if each.side_rows)
         if findings.rows and not rows:
-            _log.warning(f"The {side} side has no rows, so these are just the other's totals.")
+            tell(f"The {side} side has no rows, so these are just the other's totals.")

@@ -1,7 +1,6 @@
 """history: the totals of some keys in each period of a folder of sketches."""
 
 import functools
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,12 +13,19 @@ from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.execution.graph import Stage
 from distsketch.execution.runners import Runner
-from distsketch.folders import labels, stored
-from distsketch.folders.finder import Chosen, Stored, choose, missing_text
+from distsketch.folders import labels, sums
+from distsketch.folders.finder import Stored
+from distsketch.folders.selection import (
+    Chosen,
+    check_filters,
+    choose,
+    missing_text,
+)
 from distsketch.jit import Array
 from distsketch.keys.headings import heading
 from distsketch.keys.indexing import Name, keys_of
 from distsketch.keys.kinds import KeyType, KeyTypes, unite
+from distsketch.notes import tell
 from distsketch.results.history import History, Ranking
 from distsketch.results.key_list import KeyList
 from distsketch.sketch.amounts import Amounts
@@ -28,8 +34,6 @@ from distsketch.sketch.contents import Contents, Origin
 from distsketch.sketch.encoder import check_in_universe
 from distsketch.sketch.inputs import read_keys
 from distsketch.sketch.totals import Totals
-
-_log = logging.getLogger("distsketch")
 
 # Up to this many periods, each is decoded if need be, which gives the intervals that `query` does.
 # Decoding costs many times what reading a sketch does, so longer histories only read the cells.
@@ -63,9 +67,9 @@ def run(request: Request, runner: Runner) -> History:
         keys, ranking = _ranked(chosen, groups, request, runner)
     columns = _columns(groups, keys, runner)
     origin = columns[-1].origin
-    stored.check_filters(chosen, origin)
+    check_filters(chosen, origin.where)
     if ranking is None or ranking.by == "change":  # A sum of all the periods has said so already.
-        stored.warn_of_mixed({m: name for c in reversed(columns) for m, name in c.measures.items()})
+        sums.warn_of_mixed({m: name for c in reversed(columns) for m, name in c.measures.items()})
     estimates, low, high = _tables(columns)
     found = {index: name for column in columns for index, name in column.names.items()}
     steps = chosen.calendar.steps if chosen.calendar else {}
@@ -93,7 +97,7 @@ def _by_period(chosen: Chosen) -> dict[str, list[Stored]]:
         )
         groups.setdefault(period, []).append(sketch)
     if nulls := groups.pop(None, None):
-        _log.warning(f"Left out, as its rows have no {chosen.label}: {nulls[0].name}.")
+        tell(f"Left out, as its rows have no {chosen.label}: {nulls[0].name}.")
     if not groups:
         raise DistsketchError("There is no period to show.")
     names = labels.in_order(name for name in groups if name is not None)
@@ -137,7 +141,7 @@ def _ranked(
     """Choose the keys by decoding one linear combination of the periods."""
 
     def total_of(some: Sequence[list[Stored]]) -> Contents:
-        return stored.total(replace(chosen, sketches=[s for group in some for s in group]), runner)
+        return sums.total(replace(chosen, sketches=[s for group in some for s in group]), runner)
 
     if request.rank == "change":
         if len(groups) < 2:
@@ -167,7 +171,7 @@ def _times(contents: Contents, multiple: int) -> Contents:
 def _columns(groups: Sequence[list[Stored]], keys: KeyList, runner: Runner) -> list[_Column]:
     """Ask each period's sketch about the keys. A task holds one period at a time."""
     decodes = len(groups) <= _PERIODS_DECODED
-    stage, size = Stage("read-periods"), 1 if decodes else stored.FILES_PER_TASK
+    stage, size = Stage("read-periods"), 1 if decodes else sums.FILES_PER_TASK
     tasks = [
         stage.task(_read_periods, groups[start : start + size], keys, decodes)
         for start in range(0, len(groups), size)
@@ -180,7 +184,7 @@ def _read_periods(groups: Sequence[list[Stored]], keys: KeyList, decodes: bool) 
 
 
 def _read_period(sketches: list[Stored], keys: KeyList, decodes: bool) -> _Column:
-    merged = stored.merged(sketches)
+    merged = sums.sum_of(Stored.read, sketches)
     contents, totals = merged.contents, Totals(merged.contents)
     types = _united(contents.key_types, keys.types, merged.first)
     numbers = None if decodes else totals.estimate_without_decoding(keys.indices)
@@ -188,7 +192,7 @@ def _read_period(sketches: list[Stored], keys: KeyList, decodes: bool) -> _Colum
     return _Column(
         tuple(replace(contents.units, values=v) for v in numbers or totals.estimate(keys.indices)),
         bool(exact.all()),
-        stored.names_kept(contents.book, types, keys.unnamed),
+        sums.names_kept(contents.book, types, keys.unnamed),
         merged.measures,
         replace(contents.origin, parts={}, period=None),
     )

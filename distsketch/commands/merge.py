@@ -2,22 +2,29 @@
 
 from distsketch.commands.request import Request
 from distsketch.execution.runners import Runner
-from distsketch.folders import stored
-from distsketch.folders.stored_rows import merged_rows
+from distsketch.folders import sums
+from distsketch.folders.selection import (
+    check_filters,
+    choose_terms,
+)
 from distsketch.results.sketch import Sketch
 from distsketch.rows.file import RowSketch
 from distsketch.sketch.totals import Totals
 
 
 def run(request: Request, runner: Runner) -> Sketch | RowSketch:
-    if rows := merged_rows(request, runner):
-        return rows
-    plus, minus = stored.choose_sum(request)
-    contents = stored.total(plus, runner, minus)
-    stored.check_filters(plus, contents.origin)
+    plus, minus = choose_terms(
+        request.sketches, request.minus, request.where, request.storage_options
+    )
+    if plus.sketches[0].holds_rows:
+        rows = sums.total_rows(plus, runner, minus)
+        check_filters(plus, rows.origin.where)
+        return RowSketch(rows)
+    contents = sums.total(plus, runner, minus)
+    check_filters(plus, contents.origin.where)
     if not contents.book.complete:
         # The inputs may be gone when the sum is decoded, so its largest keys are named now.
         totals = Totals(contents)
-        found = stored.book_of([plus, minus], totals.unnamed(), runner)
+        found = sums.book_of([plus, minus], totals.unnamed(), runner)
         contents = totals.with_names(found)
     return Sketch.holding(contents)

@@ -1,181 +1,147 @@
-"""Finding stored sketches, and choosing among them by their labels."""
+"""Finding stored sketches of either kind, and telling them from datasets."""
 
-import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from distsketch.errors import DistsketchError, UsageError, count, visible
-from distsketch.expr.query import Query
+from distsketch.errors import DistsketchError, UsageError
 from distsketch.folders import labels
-from distsketch.folders.calendars import Calendar
 from distsketch.folders.labels import Labels
+from distsketch.notes import tell
 from distsketch.results.sketch import Sketch
+from distsketch.rows import file as rows_file
+from distsketch.rows.file import RowSketch
+from distsketch.rows.sketch import RowContents
 from distsketch.sketch import file
 from distsketch.sketch.contents import Contents
 from distsketch.sources.listing import some
 from distsketch.sources.open import locations_of
 from distsketch.sources.tables.detection import is_table_object, names_a_version
+from distsketch.storage import globs
 from distsketch.storage.location import Location, StorageOptions
+from distsketch.storage.output import check_sketches, is_parquet, is_result
+from distsketch.storage.stamps import Entry
 
-_log = logging.getLogger("distsketch")
-
-# Reports and job files may lie beside sketches. Any other file could be data.
-_COMPANIONS = (".html", ".json", ".csv", ".txt", ".md", ".toml", ".log")
-_RUNS_NAMED = 8  # Of missing periods.
+_ENDING = ".sketch"
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A sketch file, or a `Sketch` that a caller passed."""
+    """A sketch file, or the contents of a `Sketch` or a `RowSketch` that a caller passed."""
 
-    source: Location | Contents
+    source: Location | Contents | RowContents
     name: str
     labels: Labels = field(default_factory=dict)
 
+    @property
+    def holds_rows(self) -> bool:
+        """Whether it is a row sketch. Only the start of a file is read."""
+        if isinstance(self.source, Location):
+            return rows_file.is_row_sketch(self.source)
+        return isinstance(self.source, RowContents)
+
     def read(self) -> Contents:
+        """Return its totals by key. Raises `DistsketchError` if it is damaged, or holds rows."""
+        if isinstance(self.source, RowContents):
+            raise UsageError(f"{self.name} holds rows, not totals by key. Give it to compare.")
         return file.read(self.source) if isinstance(self.source, Location) else self.source
 
-
-@dataclass(frozen=True)
-class Chosen:
-    sketches: list[Stored]
-    label: str | None  # The label that stands for their periods, if all have one.
-    label_filters: tuple[str, ...] = ()
-    other_filters: tuple[str, ...] = ()  # Those that name no label. They would be about rows.
-    calendar: Calendar | None = None  # Of all the periods that there were to choose from.
-    missing: Sequence[Sequence[str]] = ()  # Runs of periods that pass, and have no sketch.
-
-    @property
-    def periods(self) -> list[str]:
-        """The values of the label, in order, without null."""
-        return _values(self.sketches, self.label)
+    def read_rows(self) -> RowContents:
+        """Return its rows. Raises `DistsketchError` if it is damaged, or holds totals by key."""
+        if isinstance(self.source, Contents):
+            raise UsageError("This sketch holds totals by key. Use diff, or encode with rows=True.")
+        return rows_file.read(self.source) if isinstance(self.source, Location) else self.source
 
 
-def holds_sketches(side: Any, storage: StorageOptions | None) -> bool:
-    """Tell sketches, or their paths, from a dataset."""
-    first = side[0] if isinstance(side, list | tuple) and side else side
-    if isinstance(first, Sketch):
-        return True
-    locations = None if is_table_object(first) else locations_of(side, storage)
-    if not locations or names_a_version(locations[0]):
-        return False
-    location = locations[0].expand()[0]
-    if not location.is_folder():
-        return file.is_sketch(location)
-    names = [name for name in location.names() if not name.startswith((".", "_"))]
-    names = [name for name in names if not name.endswith(_COMPANIONS)]
-    return bool(names) and all(name.endswith(".sketch") for name in names)
+def find(side: Any, storage: StorageOptions | None) -> list[Stored]:
+    """Return the sketches that files, folders, globs or objects stand for, and read none.
 
-
-def choose(
-    side: Any, where: Sequence[str], storage: StorageOptions | None, name: str = ""
-) -> Chosen:
-    """Find the sketches whose labels pass the filters, and say which periods they are.
-
-    `side` is files, folders, globs or `Sketch` objects, and `name` is what notes call it.
+    Raises `DistsketchError` if any of the paths has no sketch.
     """
-    every = _find(side, storage)
-    known = list(dict.fromkeys(label for sketch in every for label in sketch.labels))
-    on_labels = tuple(text for text in where if labels.is_about(text, known))
-    others = tuple(text for text in where if text not in on_labels)
-    _check_labelled(every, on_labels, known)
-    passes = labels.passing([sketch.labels for sketch in every], on_labels)
-    sketches = [sketch for sketch, passed in zip(every, passes, strict=True) if passed]
-    label = _period_label(every)
-    values = _values(every, label)
-    if not sketches:
-        there = f" They run from {_span(str(label), values)}." if values else ""
-        raise DistsketchError(
-            f"None of the {len(every):,} sketches passes {' and '.join(on_labels)}.{there}"
-        )
-    # With `country=DE`, a day that only other countries have is missing.
-    on_period = [text for text in on_labels if label and labels.is_about(text, [label])]
-    in_series = labels.passing(
-        [s.labels for s in every], [f for f in on_labels if f not in on_period]
-    )
-    series = _values([s for s, passed in zip(every, in_series, strict=True) if passed], label)
-    calendar = Calendar.of(series)
-    # A local time that has no sketch has no known offset, so it cannot be held against an instant.
-    is_unknown = bool(labels.local_times(series)) and any(map(labels.has_offset, on_period))
-    missing = calendar.missing(label, on_period) if label and calendar and not is_unknown else []
-    chosen = Chosen(sketches, label, on_labels, others, calendar, missing)
-    if on_labels or missing or (name and len(values) > 1):
-        _log.warning(_described(chosen, len(every), name))
-    return chosen
-
-
-def tell_overlap(before: Chosen, after: Chosen) -> None:
-    """A sketch on both sides cancels, which is easily done with <= and >=."""
-    earlier = {sketch.source for sketch in before.sketches}
-    if shared := [sketch.name for sketch in after.sketches if sketch.source in earlier]:
-        _log.warning(f"On both sides, so left out of the difference: {some(shared)}.")
-
-
-def _find(side: Any, storage: StorageOptions | None) -> list[Stored]:
     items = side if isinstance(side, list | tuple) else [side]
     if not items:
         raise UsageError("Name at least one sketch.")
     found = []
     for number, item in enumerate(items, 1):
-        if isinstance(item, Sketch):
-            period = item.contents.origin.period
+        if isinstance(item, Sketch | RowSketch):
+            period = item.contents.origin.period if isinstance(item, Sketch) else None
             own = labels.in_name(period.name) if period else {}
             found.append(Stored(item.contents, f"sketch {number}", own))
-            continue
-        for match in Location.of(item, storage).expand():
-            found += [Stored(each, str(each), labels.of_file(each)) for each in _files_at(match)]
+        else:
+            found += _stored_at(Location.of(item, storage))
     return found
 
 
-def _files_at(location: Location) -> list[Location]:
-    if not location.is_folder():
-        return [location]
-    if inside := [location / name for name in location.names() if name.endswith(".sketch")]:
-        return inside
-    raise DistsketchError(f"There are no .sketch files in {location}. For Parquet, use 'top'.")
+def holds_sketches(side: Any, storage: StorageOptions | None) -> bool:
+    """Tell sketches from a dataset, by the first path or object that is given.
+
+    Reports and pictures may lie beside sketches. Beside data, a sketch does not stand in for it.
+    """
+    first = side[0] if isinstance(side, list | tuple) and side else side
+    if isinstance(first, Sketch | RowSketch):
+        return True
+    locations = None if is_table_object(first) else locations_of(side, storage)
+    if not locations or names_a_version(locations[0]):
+        return False
+    search = _Search(locations[0])
+    if search.names_one_file:
+        return file.is_sketch(locations[0])
+    matches = search.matches
+    has_sketch = any(match.path.endswith(_ENDING) for match in matches)
+    return (has_sketch or any(search.sketches_in(matches[:1]))) and not search.has_data()
 
 
-def _check_labelled(sketches: Sequence[Stored], filters: Sequence[str], known: list[str]) -> None:
-    """A sketch without the label would be left out in silence, though it may hold those periods."""
-    if not filters:
-        return
-    for label in Query.of_filters(filters).resolved(known, "the labels").columns:
-        if lacking := [sketch.name for sketch in sketches if label not in sketch.labels]:
-            raise UsageError(
-                f"A filter on '{label}' cannot choose {some(lacking)}, with no {label}=VALUE in "
-                "its name. Move it away, or name the others with a glob."
-            )
+def _stored_at(location: Location) -> list[Stored]:
+    search = _Search(location)
+    if search.names_one_file:
+        files = [location]
+    elif not (files := list(search.sketches_in(search.matches))):
+        raise DistsketchError(f"There are no .sketch files in {location}. For Parquet, use 'top'.")
+    if search.hidden:
+        tell(f"Skipped as hidden: {some(search.hidden)}.")
+    found = [Stored(each, str(each), labels.of_file(each)) for each in files]
+    # A running total may be merged into itself. A period of a folder has to be named for that.
+    is_total = [search.names_one_file or not each.labels for each in found]
+    check_sketches(files, totals=[each for each, own in zip(files, is_total, strict=True) if own])
+    return found
 
 
-def _period_label(sketches: Sequence[Stored]) -> str | None:
-    """Return the last label that all the sketches have. One that varies comes first."""
-    shared = [name for name in sketches[0].labels if all(name in s.labels for s in sketches)]
-    varying = [name for name in shared if len({s.labels[name] for s in sketches}) > 1]
-    return (varying or shared)[-1] if shared else None
+class _Search:
+    """What one path or glob matches. Raises `DistsketchError` if that is nothing."""
 
+    def __init__(self, location: Location) -> None:
+        self._tree, path, self._locate = location.explore()
+        self.matches, _ = globs.find(self._tree, path)
+        if not self.matches:
+            raise DistsketchError(f"Nothing matches {location}.")
+        self.names_one_file = self.matches[0].path == path and not self.matches[0].is_folder
+        self._wants_hidden = globs.is_hidden(location.name)
+        self.hidden: list[Location] = []  # The sketches that `sketches_in` has passed over.
 
-def _values(sketches: Sequence[Stored], label: str | None) -> list[str]:
-    texts = [sketch.labels[label] for sketch in sketches] if label else []
-    return labels.in_order(text for text in texts if text is not None)
+    def sketches_in(self, matches: Sequence[Entry]) -> Iterator[Location]:
+        """Yield the sketch files among some matches, and directly within those that are folders."""
+        self._tree.will_list([match.path for match in matches if match.is_folder])
+        for match in matches:
+            location = self._locate(match.path)
+            is_hidden = globs.is_hidden(location.name) and not self._wants_hidden
+            if not match.is_folder:
+                files = [(location, is_hidden)] if file.is_sketch(location) else []
+            else:
+                names = map(self._tree.unescaped, self._tree.names(match.path))
+                sketches = [name for name in names if name.endswith(_ENDING)]
+                files = [(location / name, is_hidden or globs.is_hidden(name)) for name in sketches]
+            self.hidden += [each for each, skip in files if skip and not each.name.startswith(".")]
+            yield from (each for each, skip in files if not skip)
 
-
-def _span(label: str, values: Sequence[str]) -> str:
-    return visible(f"{label}={values[0]}" + (f" to {values[-1]}" if len(values) > 1 else ""))
-
-
-def missing_text(missing: Sequence[Sequence[str]]) -> str:
-    """Name missing periods, with a long run by its ends."""
-    runs = [", ".join(run) if len(run) < 3 else f"{run[0]} to {run[-1]}" for run in missing]
-    more = sum(map(len, missing[_RUNS_NAMED:]))
-    return ", ".join(runs[:_RUNS_NAMED]) + (f" and {more:,} more" if more else "")
-
-
-def _described(chosen: Chosen, of: int, name: str) -> str:
-    start, periods = f"{name.capitalize()}: " if name else "", chosen.periods
-    if not periods:
-        return f"{start}{len(chosen.sketches):,} of {of:,} sketches."
-    text = f"{start}{count(len(periods), 'period')}, {_span(str(chosen.label), periods)}."
-    if absent := sum(map(len, chosen.missing)):
-        text += f" {absent:,} missing: {missing_text(chosen.missing)}."
-    return text
+    def has_data(self) -> bool:
+        """Whether there is a table or a Parquet file, at any depth. A result is no data."""
+        roots = [match.path for match in self.matches if match.is_folder]
+        folders, inside = globs.walk(self._tree, roots)
+        if any(self._tree.has_folder(folder, "_delta_log") for folder in folders):
+            return True
+        entries = [*(match for match in self.matches if not match.is_folder), *inside]
+        others = (self._locate(each.path) for each in entries if not each.path.endswith(_ENDING))
+        return any(
+            (each.name.endswith(".parquet") or is_parquet(each)) and not is_result(each)
+            for each in others
+        )

@@ -35,7 +35,7 @@ _of_this_job: ContextVar[_Output | None] = ContextVar("output", default=None)
 @contextmanager
 def guarded(output: Location | None, format_: str) -> Iterator[None]:
     """Name the file that the job in this block will write, if it writes one."""
-    if output and format_ == "sketch" and _is_parquet(output):
+    if output and format_ == "sketch" and is_parquet(output):
         raise _would_replace(output)
     token = _of_this_job.set(_Output(output, format_) if output else None)
     try:
@@ -60,7 +60,7 @@ def check_data(named: Sequence[Location], files: Sequence[Location], *, is_table
     for source in named:
         if not (below := _names_below(source, location)):
             continue
-        if _is_parquet(location) and not is_result(location):
+        if is_parquet(location) and not is_result(location):
             raise _would_replace(location)
         if is_table and (len(below) > 1 or ending == ".bin"):  # As deletion vectors end.
             raise UsageError(f"{location} is among the files of {source}. Write it elsewhere.")
@@ -71,10 +71,11 @@ def check_data(named: Sequence[Location], files: Sequence[Location], *, is_table
             )
 
 
-def check_sketches(files: Iterable[Location]) -> None:
-    """Raise `UsageError` if the output would replace one of these sketch files."""
+def check_sketches(files: Iterable[Location], totals: Iterable[Location]) -> None:
+    """Raise `UsageError` if the output is one of the files. A sum may replace its `totals`."""
     if output := _of_this_job.get():
-        check_apart(output.location, files)
+        replaceable = set(totals) if output.format == "sketch" else set()
+        check_apart(output.location, (each for each in files if each not in replaceable))
 
 
 def check_apart(output: Location, inputs: Iterable[Location]) -> None:
@@ -100,7 +101,7 @@ def is_result(file: Location) -> bool:
             return False
 
 
-def _is_parquet(file: Location) -> bool:
+def is_parquet(file: Location) -> bool:
     """Whether a Parquet file is there. A store that only lets us write is taken to have none."""
     if file.is_local and not os.path.isfile(file.path):  # To read a pipe would be to wait.
         return False

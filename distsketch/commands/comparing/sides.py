@@ -24,7 +24,7 @@ from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
 from distsketch.expr.query import Query
-from distsketch.folders.stored_rows import as_row_sketch
+from distsketch.folders.sums import as_row_sketch
 from distsketch.results.comparison import SIDES
 from distsketch.rows.cells import name_keys
 from distsketch.rows.layout import Layout

@@ -7,8 +7,10 @@ from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
-from distsketch.folders import stored
-from distsketch.folders.finder import Chosen
+from distsketch.folders import sums
+from distsketch.folders.selection import (
+    Chosen,
+)
 from distsketch.results.findings import Findings
 from distsketch.results.listings import ranked
 from distsketch.sketch.contents import Contents
@@ -36,7 +38,7 @@ def with_stored_names(
 ) -> Findings:
     """Look for names that a sum has lost in the sketches that went into it."""
     keys = findings.items.keys
-    names = stored.names_in(sides, keys.types, keys.unnamed, runner)
+    names = sums.names_in(sides, keys.types, keys.unnamed, runner)
     if not names:
         return findings
     (listing,) = findings.listings  # Sketches have no groups.
