@@ -1,27 +1,33 @@
-"""Results as people and programs get them: a table, a page, JSON, CSV and Parquet."""
+"""Results as people and programs get them: a table, a page, JSON, CSV and Parquet.
 
-from distsketch.errors import visible
+Each kind of result has a `Report`, which lays it out as a `Table` and as records. For a new kind,
+subclass `Report` and name it in `report_of`.
+"""
+
+from typing import Any
+
+from distsketch.render.comparison import ComparisonReport
+from distsketch.render.history import HistoryReport
+from distsketch.render.page import facts_html
+from distsketch.render.report import Report
+from distsketch.render.result import ResultReport
+from distsketch.render.screen import Screen
+from distsketch.render.table import facts_text
 from distsketch.results.comparison import Comparison
-from distsketch.results.comparison_forms import comparison_forms
-from distsketch.results.forms import Forms as Report
 from distsketch.results.history import History
-from distsketch.results.history_forms import history_forms
 from distsketch.results.result import Result
-from distsketch.results.result_forms import result_forms
-from distsketch.results.screen import Screen
+from distsketch.results.value import Value
 
-__all__ = ["Report", "Screen", "facts_text", "report_of"]
+__all__ = ["Report", "Screen", "facts_html", "facts_text", "report_of"]
 
 
-def report_of(value: Result | History | Comparison, *, sides: bool = False) -> Report:
+def report_of(value: Value, *, sides: bool = False) -> Report[Any]:
     """Return a result's report. With `sides`, a diff's CSV and Parquet have both sides' totals."""
-    if isinstance(value, Result):
-        return result_forms(value, sides=sides)
-    if isinstance(value, History):
-        return history_forms(value)
-    return comparison_forms(value, {"id": ", ".join(value.ids)} if value.ids else {})
-
-
-def facts_text(facts: dict[str, str]) -> str:
-    """Return a line for each fact: its name, then its text."""
-    return "".join(f"{name:16}{visible(text)}\n" for name, text in facts.items())
+    match value:
+        case Result():
+            return ResultReport(value, sides=sides)
+        case History():
+            return HistoryReport(value)
+        case Comparison():
+            return ComparisonReport(value)
+    raise TypeError(f"There is no report for a {type(value).__name__}.")

@@ -1,1 +1,1 @@
-"""Results as plain values, and their forms: text, JSON, Arrow and a page."""
+"""The values that commands return, and the making of a list of keys from a sketch's totals."""

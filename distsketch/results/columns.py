@@ -1,24 +1,19 @@
-"""The rows that a comparison shows: from Arrow to Python values, and from those to text."""
+"""The values in the rows that a comparison lists, as Arrow arrays and as Python values."""
 
-import datetime as dt
-import json
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from distsketch.errors import visible
 from distsketch.keys.arrays import to_numpy, unwrapped
 from distsketch.keys.indexing import keys_of
-from distsketch.keys.spellings import json_value, python_value, spell_python
+from distsketch.keys.spellings import json_value, python_value
+from distsketch.results.text import plain_text
 
 _ANY_INTEGER = pa.decimal128(20, 0)
-_NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
 
 
 @dataclass(frozen=True)
@@ -74,53 +69,3 @@ def _nested_values(array: pa.Array) -> list[Any]:
         items = [tuple(item.values()) for item in items]
     ends = accumulate((0 if run is None else len(run) for run in runs), initial=0)
     return [items[start:end] for start, end in pairwise(ends)]
-
-
-def json_text(value: Any, *, ascii: bool = True) -> str:
-    """Write a value as JSON. A decimal is a number with all its digits, and text stays text."""
-    if isinstance(value, dict):
-        fields = (
-            f"{json.dumps(name, ensure_ascii=ascii)}: {json_text(field, ascii=ascii)}"
-            for name, field in value.items()
-        )
-        return "{" + ", ".join(fields) + "}"
-    if type(value) in (list, tuple):
-        return "[" + ", ".join(json_text(item, ascii=ascii) for item in value) + "]"
-    if isinstance(value, Decimal):
-        return format(value, "f")
-    return json.dumps(_scalar(value), ensure_ascii=ascii)
-
-
-def plain_text(value: Any) -> str | None:
-    """Return a value as JSON has it, without the quotes around it."""
-    if isinstance(value, dict | Decimal) or type(value) in (list, tuple):
-        return json_text(value, ascii=False)
-    scalar = _scalar(value)
-    return scalar if scalar is None or isinstance(scalar, str) else json.dumps(scalar)
-
-
-def shown_text(value: Any, beside: Any = None) -> str:
-    """Return text that is safe to show. It is quoted where it could pass for something else."""
-    text = plain_text(value)
-    if text is None:
-        return "null"
-    if isinstance(value, bytes):
-        return f"0x{text}"
-    is_beside_other = beside is not None and not isinstance(beside, str)
-    if isinstance(value, str) and (text in ("", "null") or text != text.strip() or is_beside_other):
-        return f'"{visible(text)}"'
-    return visible(text)
-
-
-def _scalar(value: Any) -> bool | int | float | str | None:
-    """Return a value as keys appear in JSON: ISO 8601 for times, and hex for bytes."""
-    if isinstance(value, float):
-        return value if math.isfinite(value) else _NOT_FINITE[str(value)]
-    if value is None or isinstance(value, bool | int | str):
-        return value
-    if isinstance(value, bytes):
-        return value.hex()
-    if isinstance(value, dt.date | dt.time):
-        return value.isoformat()
-    spelled: str = json_value(*spell_python(value))
-    return spelled

@@ -3,21 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError, count, visible
-from distsketch.results import comparison_tables
-from distsketch.results.columns import Column, json_text, python_values
-from distsketch.results.screen import Screen
-from distsketch.results.value import Value
-
-if TYPE_CHECKING:
-    import pandas as pd
+from distsketch.results.columns import Column, python_values
+from distsketch.results.text import json_text
+from distsketch.results.value import Value, import_pandas
 
 SIDES = ("before", "after")
-_CHANGES = ("changed", "removed", "added")  # In the order in which they are listed.
+CHANGES = ("changed", "removed", "added")  # In the order in which they are listed.
 _COLUMNS_NAMED = 20  # In one sentence. `unmatched` has them all.
 
 
@@ -52,8 +48,7 @@ class Comparison(Value):
     columns: dict[str, int]
     complete: bool
     unmatched: dict[str, list[str]]
-    # What the forms of a comparison are made from.
-    caveat: str = ""
+    caveat: str = ""  # The end of the summary: why the counts or items may be off.
     counts_are_exact: bool = False  # They can be even where those by column are not.
     ids: tuple[str, ...] = ()
     listed: Sequence[Listed] = ()
@@ -82,7 +77,7 @@ class Comparison(Value):
         if self.equal:
             return f"The tables are equal: {count(before, 'row')} in each."
         about = "" if self.counts_are_exact else "about "
-        found = [f"{about}{self.counts[c]:,} {c}" for c in _CHANGES if self.counts[c]]
+        found = [f"{about}{self.counts[c]:,} {c}" for c in CHANGES if self.counts[c]]
         sizes = f"{count(before, 'row')} before and {after:,} after"
         verdict = f": {', '.join(found)}, of" if found else " in their columns. They have"
         sentences = [f"The tables differ{verdict} {sizes}."]
@@ -111,14 +106,11 @@ class Comparison(Value):
                 table[f"{side}.{name}"] = columns[name].arrow().take(places[side])
         return pa.table(table)
 
-    def to_pandas(self) -> "pd.DataFrame":
+    def to_pandas(self) -> Any:
         """Return the columns of `to_arrow`. An integer stays one, even beside a null."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise DistsketchError("to_pandas needs pandas. Install it, or use to_arrow.") from None
+        pd = import_pandas()
 
-        def series(array: pa.Array) -> "pd.Series":
+        def series(array: pa.Array) -> Any:
             type_ = array.type
             if pa.types.is_integer(type_) or pa.types.is_boolean(type_):
                 return array.to_pandas(types_mapper=pd.ArrowDtype)
@@ -129,25 +121,6 @@ class Comparison(Value):
         table = self.to_arrow()
         columns = {name: series(table[name].combine_chunks()) for name in table.column_names}
         return pd.DataFrame(columns)
-
-    @property
-    def tables(self) -> list[comparison_tables.Table]:
-        """The counts by column and the items, laid out for a reader."""
-        return comparison_tables.tables_of(
-            self.columns,
-            self.counts,
-            self.ids,
-            self.items,
-            complete=self.complete,
-            counts_are_exact=self.counts_are_exact,
-        )
-
-    def __repr__(self) -> str:
-        screen = Screen(columns=100, is_terminal=True)
-        return comparison_tables.as_text(self.summary, self.tables, screen).rstrip("\n")
-
-    def _repr_html_(self) -> str:
-        return comparison_tables.as_html(self.summary, self.tables)
 
     @cached_property
     def _ordered(self) -> list[tuple[dict[str, Any], Listed]]:
@@ -173,4 +146,4 @@ class Comparison(Value):
     def _rank(self, item: dict[str, Any]) -> list[Any]:
         row = item.get("before") or item.get("after") or {}
         values = [row[name] for name in self.ids or row if row]
-        return [_CHANGES.index(item["change"]), *((value is None, value) for value in values)]
+        return [CHANGES.index(item["change"]), *((value is None, value) for value in values)]

@@ -4,14 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from distsketch.jit import Array
 from distsketch.keys.indexing import Spelling
 from distsketch.keys.kinds import KeyType
+from distsketch.keys.spellings import decimal_array, json_value
 from distsketch.recovery.sizing import Size
-from distsketch.results.key_list import KeyList
+from distsketch.results.key_list import KeyList, ToArray
+from distsketch.results.text import key_text
 
 Number = int | float | Decimal
 NO_GROUPS = KeyType("null")  # The type of the one group of a question that has none.
@@ -121,6 +125,10 @@ class Subject:
     per: str | None = None  # The heading of the groups, where each has its own listing.
     group_type: KeyType = NO_GROUPS
 
+    def group_text(self, group: Spelling) -> str:
+        """Return the name of a group, as text that is safe to show."""
+        return key_text(json_value(self.group_type, group))
+
 
 @dataclass(frozen=True, eq=False)
 class Findings:
@@ -138,15 +146,6 @@ class Findings:
     def groups(self) -> list[Spelling]:
         """The group of each item."""
         return [listing.group for listing in self.listings for _ in range(len(listing.items))]
-
-    def shares(self) -> list[float]:
-        """Return each total over the largest of its listing, so that each has its own scale."""
-        shares = []
-        for listing in self.listings:
-            totals = [float(total) for total in listing.items.estimates]
-            largest = max(map(abs, totals), default=0) or 1.0
-            shares += [total / largest for total in totals]
-        return shares
 
     @property
     def rows(self) -> int:
@@ -167,3 +166,29 @@ class Findings:
     @property
     def residual(self) -> float:
         return float(np.hypot.reduce([listing.residual for listing in self.listings]))
+
+    @property
+    def total(self) -> Number | None:
+        """The sum over all keys, listed or not, or None if a sketch does not record it."""
+        nets: list[Any] = [listing.net for listing in self.listings]
+        return None if None in nets else sum(nets)
+
+    def numbers(self, *, sides: bool) -> dict[str, Sequence[Any]]:
+        """Return the items' numbers by field. `sides` adds a diff's `before` and `after`."""
+        items = self.items
+        arrays = {"estimate": items.estimates, "low": items.low, "high": items.high}
+        numbers: dict[str, Sequence[Any]] = {name: array.tolist() for name, array in arrays.items()}
+        if sides and self.subject.has_sides:
+            numbers |= {"before": items.before, "after": items.after}
+        return numbers
+
+    def arrow(self, convert: ToArray, *, sides: bool) -> pa.Table:
+        """Return any groups, the keys and their `numbers`. `convert` makes the groups and keys."""
+        subject, keys, numbers = self.subject, self.items.keys, self.numbers(sides=sides)
+        columns = {} if subject.per is None else {"group": convert(subject.group_type, self.groups)}
+        columns |= keys.arrow({*columns, *numbers}, convert)
+        type_ = pa.float64() if subject.kind == "float" else pa.int64()
+        for name, values in numbers.items():
+            is_decimal = subject.kind == "decimal"
+            columns[name] = decimal_array(values) if is_decimal else pa.array(values, type_)
+        return pa.table(columns | keys.fingerprints())

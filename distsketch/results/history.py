@@ -9,12 +9,10 @@ import pyarrow as pa
 
 from distsketch.errors import count
 from distsketch.jit import Array
-from distsketch.keys.spellings import decimal_array
-from distsketch.results import history_page, history_table, text
-from distsketch.results.history_series import Series
-from distsketch.results.key_list import KeyList, to_pandas
-from distsketch.results.screen import Screen
-from distsketch.results.value import Value
+from distsketch.keys.spellings import arrow_values, decimal_array
+from distsketch.results.key_list import KeyList, ToArray
+from distsketch.results.text import rounded
+from distsketch.results.value import Value, to_pandas
 
 _COLUMNS = ("period", "estimate", "low", "high")
 
@@ -70,16 +68,20 @@ class History(Value):
         return self.ranking is None or self.ranking.complete
 
     @property
+    def is_change(self) -> bool:
+        """Whether the keys were chosen for their last period's change."""
+        return self.ranking is not None and self.ranking.by == "change"
+
+    @property
     def summary(self) -> str:
         """One line on how far to trust the totals, and on whether keys may be missing."""
         if self.ranking and self.complete and not len(self):
-            is_change = self.ranking.by == "change"
-            return "No key differs from its mean." if is_change else "Every total is zero."
+            return "No key differs from its mean." if self.is_change else "Every total is zero."
         totals = "Exact." if self.exact else "An interval holds its total 95 times in 100."
         if self.ranking is None or self.complete:
             return totals
         gap = (
-            f"Keys with a {self.ranking.by} under {text.rounded(self.ranking.threshold)} may be "
+            f"Keys with a {self.ranking.by} under {rounded(self.ranking.threshold)} may be "
             "missing: sketches encoded with a larger -k find more."
         )
         return f"{totals.replace('Exact.', 'Exact totals.')} {gap}" if len(self) else gap
@@ -96,51 +98,30 @@ class History(Value):
             return self
         numbers = self.estimates.astype(object)  # Python's integers do not overflow.
         scores = numbers.sum(axis=1)
-        if self.ranking.by == "change":
+        if self.is_change:
             scores = numbers[:, -1] * len(self.steps) - scores
         rows = sorted(range(len(self)), key=lambda r: (-abs(scores[r]), self.key_list.order(r)))
         tables = {name: getattr(self, name)[rows] for name in ("estimates", "low", "high")}
         return replace(self, key_list=self.key_list.take(rows), **tables)
 
-    def series(self) -> Series:
-        """Return what the terminal and the page show."""
-        return Series(
-            key_headings=self.key_list.headings(),
-            keys=self.key_list.texts(),
-            label=self.period_list.headings()[0],
-            periods=[cells[0] for cells in self.period_list.texts()],
-            steps=self.steps,
-            weight=self.weight,
-            estimates=self.estimates.tolist(),
-            low=self.low.tolist(),
-            high=self.high.tolist(),
-            is_change=self.ranking is not None and self.ranking.by == "change",
-            summary=self.summary,
-        )
-
     def to_arrow(self) -> pa.Table:
         """Return a row for each key and period: `key`, `period`, `estimate`, `low` and `high`."""
-        return self.long_form(for_csv=False)
+        return self.long_form(arrow_values)
 
     def to_pandas(self) -> Any:
         """Return `to_arrow()` as a pandas DataFrame."""
         return to_pandas(self.to_arrow())
 
-    def long_form(self, *, for_csv: bool) -> pa.Table:
+    def long_form(self, convert: ToArray) -> pa.Table:
+        """Return the table of `to_arrow`, with its keys and periods made by `convert`."""
         keys, periods = np.indices(self.estimates.shape).reshape(2, -1)
         columns = {
             name: values.take(keys)
-            for name, values in self.key_list.arrow(_COLUMNS, for_csv=for_csv).items()
+            for name, values in self.key_list.arrow(_COLUMNS, convert).items()
         }
-        columns["period"] = self.period_list.arrow((), for_csv=for_csv)["key"].take(periods)
+        columns["period"] = self.period_list.arrow((), convert)["key"].take(periods)
         for name, table in zip(_COLUMNS[1:], (self.estimates, self.low, self.high), strict=True):
             flat = table.reshape(-1)
             columns[name] = decimal_array(flat.tolist()) if flat.dtype == object else pa.array(flat)
         columns |= {name: marks.take(keys) for name, marks in self.key_list.fingerprints().items()}
         return pa.table(columns)
-
-    def __repr__(self) -> str:
-        return history_table.render(self.series(), Screen(columns=100)).rstrip("\n")
-
-    def _repr_html_(self) -> str:
-        return history_page.fragment(self.series())

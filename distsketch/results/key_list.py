@@ -1,4 +1,4 @@
-"""Keys, as each form of a result needs them."""
+"""The keys of a result, as Python values, JSON values, Arrow arrays and text."""
 
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distsketch.errors import DistsketchError, visible
+from distsketch.errors import visible
 from distsketch.jit import Array
 from distsketch.keys.indexing import Name, Spelling
 from distsketch.keys.kinds import KeyType, KeyTypes
-from distsketch.keys.spellings import arrow_values, json_value, python_value
-from distsketch.results.forms import inert
+from distsketch.keys.spellings import json_value, python_value
 from distsketch.results.text import key_text
 
-_NUMBERS = ("integer", "float", "decimal", "boolean")
+# Makes an Arrow array of keys of one type, as `arrow_values` does.
+ToArray = Callable[[KeyType, Sequence[Spelling]], pa.Array]
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Fingerprint:
 
 @dataclass(frozen=True, eq=False)
 class KeyList:
+    """Keys in order, each with its index and, where that is known, its name."""
+
     types: KeyTypes
     indices: Array
     names: tuple[Name | None, ...]  # None for a key that could not be named.
@@ -73,9 +75,8 @@ class KeyList:
             for key in self._converted(json_value)
         ]
 
-    def arrow(self, taken: Container[str], *, for_csv: bool = False) -> dict[str, pa.Array]:
+    def arrow(self, taken: Container[str], convert: ToArray) -> dict[str, pa.Array]:
         """Return `key`, or the key's several columns, under names that are not `taken`."""
-        convert = csv_values if for_csv else arrow_values
         return {
             label: convert(type_, [name[i] if name else None for name in self.names])
             for i, (label, type_) in enumerate(zip(self._labels(taken), self.types, strict=True))
@@ -88,6 +89,7 @@ class KeyList:
         return {"fingerprint": pa.array([item.get("fingerprint") for item in self.json()])}
 
     def headings(self) -> list[str]:
+        """Return a heading for each of the key's columns, as text that is safe to show."""
         labels = self.columns if len(self.columns) == len(self.types) else self._labels(())
         return [visible(label) for label in labels]
 
@@ -118,22 +120,3 @@ class KeyList:
         if len(usable) == len(self.types):
             return list(self.columns)
         return [f"key_{i + 1}" for i in range(len(self.types))]
-
-
-def csv_values(type_: KeyType, spellings: Sequence[Spelling]) -> pa.Array:
-    """Return values as JSON spells them, but with no text that a spreadsheet or terminal runs."""
-    if type_.kind in _NUMBERS:
-        return arrow_values(type_, spellings)
-    return pa.array([inert(json_value(type_, spelling)) for spelling in spellings], pa.string())
-
-
-def to_pandas(table: pa.Table) -> Any:
-    """Convert a result's table. Integers beside a null stay integers, and far dates survive."""
-    try:
-        import pandas  # noqa: F401
-    except ImportError:
-        raise DistsketchError("to_pandas needs pandas: pip install pandas") from None
-    try:
-        return table.to_pandas(integer_object_nulls=True)
-    except (ValueError, OverflowError):  # A date that `datetime.date` cannot hold.
-        return table.to_pandas(integer_object_nulls=True, date_as_object=False)

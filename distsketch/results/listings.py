@@ -10,9 +10,8 @@ from distsketch.jit import Array
 from distsketch.keys.headings import heading
 from distsketch.keys.indexing import Name
 from distsketch.keys.kinds import KeyType, KeyTypes
-from distsketch.results.findings import Findings, Items, Listing, Number, Subject
+from distsketch.results.findings import Items, Listing, Number, Subject
 from distsketch.results.key_list import KeyList
-from distsketch.results.result import Result
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.totals import Totals
@@ -103,10 +102,6 @@ def subject_of(contents: Contents, headings: Mapping[str, str] | None = None) ->
         where=origin.where,
         parameters=asdict(contents.parameters),
     )
-
-
-def result(totals: Totals, listing: Listing) -> Result:
-    return Result(Findings(subject_of(totals.contents), (listing,)))
 
 
 def number(value: Fraction, units: Amounts) -> Number:

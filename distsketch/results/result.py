@@ -8,14 +8,10 @@ import pyarrow as pa
 
 from distsketch.errors import count
 from distsketch.jit import Array
-from distsketch.keys.spellings import python_value
-from distsketch.results import records
+from distsketch.keys.spellings import arrow_values, python_value
 from distsketch.results.findings import Findings, Number
-from distsketch.results.key_list import to_pandas
-from distsketch.results.shown import Shown
 from distsketch.results.summary import summarise
-from distsketch.results.text import html_paragraph
-from distsketch.results.value import Value
+from distsketch.results.value import Value, to_pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +87,11 @@ class Result(Value):
         return self.findings.rows
 
     @property
+    def total(self) -> Number | None:
+        """The sum over all keys, listed or not, or None if a sketch does not record it."""
+        return self.findings.total
+
+    @property
     def summary(self) -> str:
         """One line on how complete the answer is, and on what would help if it is not."""
         return summarise(self.findings)
@@ -114,14 +115,8 @@ class Result(Value):
         With `per`, `group` comes first. `sides` adds a diff's `before` and `after`. If a key has
         no name, it is null there and a last column, `fingerprint`, stands for it.
         """
-        return records.to_arrow(self.findings, sides=sides)
+        return self.findings.arrow(arrow_values, sides=sides)
 
     def to_pandas(self, *, sides: bool = False) -> Any:
         """Return `to_arrow()` as a pandas DataFrame. Integer keys beside a null stay integers."""
         return to_pandas(self.to_arrow(sides=sides))
-
-    def __repr__(self) -> str:
-        return f"{Shown.of(self.findings).text()}\n{self.summary}"
-
-    def _repr_html_(self) -> str:
-        return Shown.of(self.findings).html() + html_paragraph(self.summary)

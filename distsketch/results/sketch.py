@@ -12,8 +12,8 @@ from distsketch.errors import DistsketchError, UsageError, count
 from distsketch.jit import Array
 from distsketch.keys.kinds import describe, unite
 from distsketch.recovery.hashing import row_permutation
-from distsketch.results import listings
-from distsketch.results import text as display
+from distsketch.results.findings import Findings, Listing
+from distsketch.results.listings import largest, named, subject_of
 from distsketch.results.result import Result
 from distsketch.sketch import file
 from distsketch.sketch.amounts import Amounts
@@ -125,7 +125,7 @@ class Sketch:
         """Return the n keys with the largest |total|, k by default, or as many as stand out."""
         n = self.k if n is None else whole_number("n", n, 1)
         totals = self._totals()
-        return listings.result(totals, listings.largest(totals, n))
+        return _result(totals, largest(totals, n))
 
     def estimate(self, keys: Any) -> Result:
         """Return the totals of the given keys, heavy or not, in their order."""
@@ -134,7 +134,7 @@ class Sketch:
         totals = self._totals()
         types = unite(totals.contents.key_types, batch.types) if len(batch) else ()
         names = names_of(batch.spell(np.arange(len(batch))))
-        return listings.result(totals, listings.named(totals, batch.indices.copy(), names, types))
+        return _result(totals, named(totals, batch.indices.copy(), names, types))
 
     @property
     def measurements(self) -> Array:
@@ -217,7 +217,9 @@ class Sketch:
         return f"<Sketch of {count(self.rows, 'row')}, {options}>"
 
     def _repr_html_(self) -> str:
-        return "<p><b>Sketch</b></p>" + display.html_facts(facts(self.contents))
+        from distsketch.render import facts_html
+
+        return facts_html("Sketch", facts(self.contents))
 
     def _permutation(self) -> Array:
         return row_permutation(self.seed, self._parameters.matrix.size)
@@ -235,8 +237,12 @@ def load(path: PathLike, storage_options: StorageOptions | None = None) -> Sketc
     return Sketch.holding(file.read(Location.of(path, storage_options)))
 
 
+def _result(totals: Totals, listing: Listing) -> Result:
+    return Result(Findings(subject_of(totals.contents), (listing,)))
+
+
 def facts(contents: Contents) -> dict[str, str]:
-    """Describe a sketch for people."""
+    """Return what `info` and a notebook say of a sketch: a text for each name."""
     origin, units = contents.origin, contents.units
     places = f", {count(units.scale, 'place')}" if units.kind == "decimal" else ""
     return {

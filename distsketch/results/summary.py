@@ -3,13 +3,13 @@
 from distsketch import defaults
 from distsketch.errors import count
 from distsketch.results.findings import Findings, Listing, Subject
-from distsketch.results.shown import group_text
 from distsketch.results.text import rounded
 
 _GROUPS_NAMED = 5
 
 
 def summarise(findings: Findings) -> str:
+    """Return the `statement` of the one listing, or sentences on all the groups."""
     if findings.subject.per is None or not findings.rows:
         return statement(findings.listings[0], findings.subject)
     return _of_groups(findings)
@@ -104,7 +104,7 @@ def _of_groups(findings: Findings) -> str:
         sentences.append(f"Complete in {groups}: each list ends above its group's threshold.")
         return " ".join(sentences)
     bars = [
-        f"{group_text(findings.subject, gap.group)} under {rounded(gap.threshold)}"
+        f"{findings.subject.group_text(gap.group)} under {rounded(gap.threshold)}"
         for gap in gaps[:_GROUPS_NAMED]
     ]
     if len(gaps) > _GROUPS_NAMED:

@@ -1,18 +1,21 @@
-"""Keys and numbers as text that is safe to show: in a terminal, a notebook or a page."""
+"""Single values as text: in a sentence, in a cell, and in JSON."""
 
-import html
+import datetime as dt
+import json
 import math
 from decimal import Decimal
 from typing import Any
 
 from distsketch.errors import visible
+from distsketch.keys.spellings import json_value, spell_python
 
 # The most characters of a key that a notebook or a page shows.
 _LONGEST_KEY = 300
+_NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
 
 
 def key_text(value: Any) -> str:
-    """Show a key's JSON value. Text that would look like null, or like nothing, is quoted."""
+    """Return a key's JSON value, safe to show. Text that looks like null, or nothing, is quoted."""
     if not isinstance(value, str):
         return "null" if value is None else str(value).lower()
     half = _LONGEST_KEY // 2
@@ -22,7 +25,7 @@ def key_text(value: Any) -> str:
 
 
 def rounded(value: float) -> str:
-    """Show a rough figure, rounded up to three significant digits."""
+    """Return a rough figure, rounded up to three significant digits."""
     if not 1e-4 <= value < 1e18:
         return f"{value:.3g}"
     places = 2 - math.floor(math.log10(value))
@@ -30,14 +33,40 @@ def rounded(value: float) -> str:
     return f"{(math.ceil(Decimal(repr(value)) / step) * step).normalize():,f}"
 
 
-def html_facts(facts: dict[str, str]) -> str:
-    rows = (
-        f'<tr><th style="text-align:left">{html.escape(name)}</th>'
-        f'<td style="text-align:left">{html.escape(visible(value))}</td></tr>'
-        for name, value in facts.items()
-    )
-    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
+def json_text(value: Any, *, ascii: bool = True) -> str:
+    """Write a value as JSON. A decimal is a number with all its digits, and text stays text."""
+    if type(value) is int or (type(value) is float and math.isfinite(value)):
+        return repr(value)  # As below, but quicker: a history has very many.
+    if isinstance(value, dict):
+        fields = (
+            f"{json.dumps(name, ensure_ascii=ascii)}: {json_text(field, ascii=ascii)}"
+            for name, field in value.items()
+        )
+        return "{" + ", ".join(fields) + "}"
+    if type(value) in (list, tuple):
+        return "[" + ", ".join(json_text(item, ascii=ascii) for item in value) + "]"
+    if isinstance(value, Decimal):
+        return format(value, "f")
+    return json.dumps(_scalar(value), ensure_ascii=ascii)
 
 
-def html_paragraph(text: str) -> str:
-    return f"<p>{html.escape(text)}</p>"
+def plain_text(value: Any) -> str | None:
+    """Return a value as JSON has it, without the quotes around it."""
+    if isinstance(value, dict | Decimal) or type(value) in (list, tuple):
+        return json_text(value, ascii=False)
+    scalar = _scalar(value)
+    return scalar if scalar is None or isinstance(scalar, str) else json.dumps(scalar)
+
+
+def _scalar(value: Any) -> bool | int | float | str | None:
+    """Return a value as keys appear in JSON: ISO 8601 for times, and hex for bytes."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else _NOT_FINITE[str(value)]
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, bytes):
+        return value.hex()
+    if isinstance(value, dt.date | dt.time):
+        return value.isoformat()
+    spelled: str = json_value(*spell_python(value))
+    return spelled

@@ -1,19 +1,38 @@
 """What the results of all commands share."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
+
+import pyarrow as pa
+
+from distsketch.errors import DistsketchError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Value:
+class Value(ABC):
     """The result of a command.
 
     Attributes:
-        notes: What the command told beside its result: on standard error, or to the logger.
+        notes: What the command line would print on standard error beside this result.
     """
 
-    notes: tuple[str, ...] = field(default=(), kw_only=True)
+    notes: list[str] = field(default_factory=list, kw_only=True)
+
+    if TYPE_CHECKING:  # A subclass may have it as a field, which a property here would block.
+
+        @property
+        def complete(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def summary(self) -> str:
+        """What was found and how far to trust it, in a few sentences."""
+
+    @abstractmethod
+    def to_arrow(self) -> pa.Table:
+        """Return the items as a table."""
 
     @property
     def cautions(self) -> list[str]:
@@ -21,5 +40,34 @@ class Value:
         return []
 
     def with_notes(self, notes: Iterable[str]) -> Self:
-        """Return the same result with these notes, in place of any that it had."""
-        return replace(self, notes=tuple(notes))
+        """Return the result with these notes and then, if it is not complete, its summary."""
+        return replace(self, notes=[*notes] if self.complete else [*notes, self.summary])
+
+    # Python and notebooks ask the value itself for these, so they import `render` when they do.
+    def __repr__(self) -> str:
+        from distsketch.render import report_of
+
+        return report_of(self).python_repr()
+
+    def _repr_html_(self) -> str:
+        from distsketch.render import report_of
+
+        return report_of(self).notebook()
+
+
+def import_pandas() -> Any:
+    """Return the pandas module, or raise `DistsketchError` if it is not installed."""
+    try:
+        import pandas
+    except ImportError:
+        raise DistsketchError("to_pandas needs pandas: pip install pandas") from None
+    return pandas
+
+
+def to_pandas(table: pa.Table) -> Any:
+    """Convert a table of keys. Integers beside a null stay integers, and far dates survive."""
+    import_pandas()
+    try:
+        return table.to_pandas(integer_object_nulls=True)
+    except (ValueError, OverflowError):  # A date that `datetime.date` cannot hold.
+        return table.to_pandas(integer_object_nulls=True, date_as_object=False)
