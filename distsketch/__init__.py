@@ -1,4 +1,4 @@
-"""Find the keys that weigh most in Parquet data, and the keys that changed most."""
+"""Find the keys that weigh most in data of any size, and the keys that changed most."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -7,9 +7,7 @@ from distsketch.errors import DistsketchError
 from distsketch.version import VERSION
 
 if TYPE_CHECKING:
-    from distsketch.api.answers import diff, encode, top
-    from distsketch.api.compare import compare
-    from distsketch.api.folders import encode_by, history, merge
+    from distsketch.api import compare, diff, encode, encode_by, history, merge, top
     from distsketch.results.comparison import Comparison
     from distsketch.results.history import History
     from distsketch.results.key_list import Fingerprint
@@ -36,10 +34,8 @@ __all__ = [
 
 # Imported on first use, so that `distsketch --help` needs none of numba, Dask and pyarrow.
 _HOMES = {
-    **dict.fromkeys(["diff", "encode", "top"], "api.answers"),
-    **dict.fromkeys(["encode_by", "history", "merge"], "api.folders"),
+    **dict.fromkeys(["compare", "diff", "encode", "encode_by", "history", "merge", "top"], "api"),
     **dict.fromkeys(["Sketch", "load"], "results.sketch"),
-    "compare": "api.compare",
     "Comparison": "results.comparison",
     "Fingerprint": "results.key_list",
     "History": "results.history",

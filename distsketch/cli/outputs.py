@@ -91,7 +91,9 @@ def _deliver(made: Any, request: Request) -> int:
         tell(f"Wrote {output}: {report.size}.")
     else:
         emit(_encoded(report, request))
-    if report.caveat and not is_shown:
+    # Beside JSON, standard error has just its notes: the verdict of a comparison is in its fields.
+    is_in_json = not output and _format(request) == "json" and report.caveat not in made.notes
+    if report.caveat and not is_shown and not is_in_json:
         tell(report.caveat)
     return report.status
 

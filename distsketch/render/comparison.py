@@ -83,7 +83,7 @@ def _by_column(comparison: Comparison) -> Table:
         Column("column", list(map(visible, comparison.columns))),
         Column("rows" if comparison.complete else "rows, about", counts, "label"),
     ]
-    return Table(columns, "Changes by column")
+    return Table(columns, "Changes by column", records=[len(counts)])
 
 
 def _whole_rows(title: str, ids: Sequence[str], items: Sequence[Item]) -> Table:

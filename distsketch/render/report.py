@@ -18,6 +18,7 @@ from distsketch.render.screen import Screen
 from distsketch.results.columns import python_values
 from distsketch.results.text import json_text, plain_text
 from distsketch.results.value import Value
+from distsketch.storage.output import RESULT_MARK
 
 V = TypeVar("V", bound=Value)
 
@@ -106,7 +107,7 @@ class Report(ABC, Generic[V]):
         fields = self.fields() | {"notes": self.value.notes}
         del fields["items"]
         table, sink = self.arrow(for_csv=False), io.BytesIO()
-        pq.write_table(table.replace_schema_metadata({"distsketch": json_text(fields)}), sink)
+        pq.write_table(table.replace_schema_metadata({RESULT_MARK: json_text(fields)}), sink)
         return sink.getvalue()
 
     def csv(self) -> bytes:

@@ -1,6 +1,5 @@
 """The report of a list of keys, from `top`, `diff`, `decode` or `query`."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from html import escape
@@ -10,6 +9,7 @@ import pyarrow as pa
 
 from distsketch.errors import count, visible
 from distsketch.keys.spellings import arrow_values, json_value
+from distsketch.notes import tell
 from distsketch.render import charts
 from distsketch.render.page import notebook_output, paragraph
 from distsketch.render.report import Report, csv_keys
@@ -19,8 +19,6 @@ from distsketch.results.findings import Findings, Items, Listing, Number
 from distsketch.results.result import Result
 from distsketch.results.summary import statement
 from distsketch.results.text import rounded
-
-_log = logging.getLogger("distsketch")
 
 _NARROWEST_KEY = 8
 _UNKNOWN = "?"
@@ -55,7 +53,7 @@ class ResultReport(Report[Result]):
         whole = _table(self.value.findings)
         table = whole.narrowed(screen, _NARROWEST_KEY)
         if table != whole:
-            _log.warning("Long keys are shortened. --format json or csv has them whole.")
+            tell("Long keys are shortened. --format json or csv has them whole.")
         drawn = bars(_relative_totals(self.value.findings), table.room_beside(screen), screen)
         return [*table.text(screen, drawn), "", *summary]
 

@@ -53,6 +53,10 @@ class Table:
     # Where a record has a line for each of its own columns: how many lines each record has.
     records: Sequence[int] = ()
 
+    @cached_property
+    def rows(self) -> list[tuple[str, ...]]:
+        return list(zip(*(column.cells for column in self.columns), strict=True))
+
     @property
     def width(self) -> int:
         return sum(column.width for column in self.columns) + len(_GAP) * (len(self.columns) - 1)
@@ -66,10 +70,10 @@ class Table:
 
         No column is cut to less than `narrowest`. If nothing is cut, the result equals this table.
         """
-        widths = {i: column.width for i, column in enumerate(self.columns) if not column.is_numeric}
-        excess = spare - self.room_beside(screen) if spare else self.width - screen.columns
-        widths = {i: min(width, screen.columns) for i, width in widths.items()}
-        excess -= sum(self.columns[i].width - width for i, width in widths.items())
+        texts = {i: column.width for i, column in enumerate(self.columns) if not column.is_numeric}
+        widths = {i: min(width, max(screen.columns, narrowest)) for i, width in texts.items()}
+        needed = self.width - sum(texts.values()) + sum(widths.values())
+        excess = needed + (len(_GAP) + spare if spare else 0) - screen.columns
         for _ in range(excess):
             if widths[widest := max(widths, key=widths.__getitem__)] <= narrowest:
                 break
@@ -100,13 +104,13 @@ class Table:
                 cells.append(fill + screen.drawn(painted) if column.is_numeric else painted + fill)
             return _GAP.join([*cells, drawing]).rstrip()
 
-        heading = line([column.heading for column in self.columns], {})
-        lines = [
+        headings = line([column.heading for column in self.columns], {})
+        head = [
             screen.painted(self.title, BOLD),
-            screen.painted(heading, DIM if self.title else BOLD),
+            screen.painted(headings, DIM if self.title else BOLD),
         ]
-        rows = zip(self._rows, drawings or [""] * len(self._rows), strict=True)
-        return [*filter(None, lines), *(line(row, _STYLES, drawing) for row, drawing in rows)]
+        rows = zip(self.rows, drawings or [""] * len(self.rows), strict=True)
+        return [*filter(None, head), *(line(row, _STYLES, drawing) for row, drawing in rows)]
 
     def fitted_text(self, screen: Screen, narrowest: int) -> tuple[list[str], bool]:
         """Return lines that fit a terminal, and whether anything was shortened or left out.
@@ -126,15 +130,15 @@ class Table:
             kept = max(1, sum(need <= screen.columns + len(_GAP) for need in accumulate(needs)))
             columns, omitted = (
                 list(self.columns[:kept]),
-                {len(self._rows): len(self.columns) - kept},
+                {len(self.rows): len(self.columns) - kept},
             )
         table = replace(self, columns=columns).narrowed(screen, narrowest)
         lines = table.text(screen)
-        head = len(lines) - len(table._rows)
+        head = len(lines) - len(table.rows)
         for end, more in reversed(omitted.items()):
             if more > 0:
                 lines.insert(head + end, f"{screen.drawn('…')} and {count(more, 'more column')}")
-        return lines, table._rows != self._rows
+        return lines, table.rows != self.rows
 
     def html(self) -> str:
         """Return the table under its title. Its look comes from the style of `page`."""
@@ -143,7 +147,7 @@ class Table:
         head = f"<thead>{self._html_row(headings, 'th')}</thead>" if any(headings) else ""
         bodies = []
         for span in self._spans:
-            rows = [self._html_row(self._rows[row], "td") for row in span]
+            rows = [self._html_row(self.rows[row], "td") for row in span]
             if self.records and (folded := rows[_LINES_A_RECORD:]):
                 label = f"<summary>{count(len(folded), 'more column')}</summary>"
                 details = f"<details>{label}<table>{''.join(folded)}</table></details>"
@@ -152,14 +156,10 @@ class Table:
         kind = "records" if self.records else "rows"
         return f'{title}<div class="{kind}"><table>{head}\n{"".join(bodies)}</table></div>'
 
-    @cached_property
-    def _rows(self) -> list[tuple[str, ...]]:
-        return list(zip(*(column.cells for column in self.columns), strict=True))
-
     @property
     def _spans(self) -> list[range]:
         """The lines of each record, or else all lines as one."""
-        ends = accumulate(self.records or [len(self._rows)], initial=0)
+        ends = accumulate(self.records or [len(self.rows)], initial=0)
         return [range(start, end) for start, end in pairwise(ends)]
 
     def _html_row(self, texts: Sequence[str], tag: str) -> str:

@@ -51,7 +51,8 @@ class Page(HTMLParser):
 
 def test_json_has_the_fields_of_the_contract(cli, rough_change):
     answer = cli("top", BABYNAMES, *NAMES, "--format", "json").json
-    assert list(answer) == ["items", "rows", "exact", "threshold", "residual", "complete"]
+    fields = ["items", "rows", "exact", "threshold", "residual", "complete", "total", "notes"]
+    assert list(answer) == fields
     assert len(answer["items"]) == 20
     key, estimate, low, high = answer["items"][0].values()
     assert (key, type(estimate)) == ("James", int)

@@ -119,7 +119,7 @@ def test_two_systems_store_one_table_differently():
     assert brief(comparison) == [("changed", 2**53 + 1, ["price"])]
     assert list(comparison.items[0]["after"]) == before.column_names
     assert comparison.items[0]["after"]["price"] == Decimal("3.10")
-    assert comparison.notes == ("Times have no zone on one side, and are read as UTC, in 'at'.",)
+    assert comparison.notes == ["Times have no zone on one side, and are read as UTC, in 'at'."]
     assert compare(before, after, "ID", rename="price=cost", ignore="cost").equal
     for where in ("price<1", "price * 2 < 1 and 'price' = 'price'"):
         cheap = compare(before, after, rename="price=cost", where=where)

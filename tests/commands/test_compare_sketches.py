@@ -156,4 +156,4 @@ def test_what_a_sketch_overlooks_is_told_unless_it_was_asked_for():
     ignored, rounded = compare(stored, BEFORE).notes
     assert "'seen'" in ignored
     assert "--round 2" in rounded
-    assert compare(stored, BEFORE, ignore="SEEN", round=2).notes == ()
+    assert compare(stored, BEFORE, ignore="SEEN", round=2).notes == []

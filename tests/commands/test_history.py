@@ -1,6 +1,7 @@
 import csv
 import datetime as dt
 import io
+import re
 from dataclasses import replace
 from decimal import Decimal
 from html.parser import HTMLParser
@@ -12,8 +13,8 @@ import pytest
 from rich.cells import cell_len
 
 import distsketch
-from distsketch.results import history_table
-from distsketch.results.screen import Screen
+from distsketch.render import report_of
+from distsketch.render.screen import Screen, sparkline
 from distsketch.results.sketch import Sketch
 from distsketch.sketch.book import Book
 from tests.helpers import as_dict, sketch_of
@@ -40,6 +41,7 @@ def test_json_has_the_periods_and_a_row_for_each_key(cli, days):
         ],
         "exact": True,
         "complete": True,
+        "notes": run.err.splitlines(),
     }
     assert "1 missing: 2024-02-03" in run.err
 
@@ -104,7 +106,7 @@ def test_the_table_shows_each_period_where_they_fit(cli, days):
 
 
 def test_a_spike_survives_in_a_short_sparkline():
-    assert history_table.sparkline([1, 1, 1, 1, 7, 1, 1], 3, Screen()) == "▂▂█"
+    assert sparkline([1, 1, 1, 1, 7, 1, 1], 3, Screen()) == "▂▂█"
 
 
 @pytest.fixture(scope="module")
@@ -128,10 +130,10 @@ def test_intervals_hold_without_decoding(noisy):
 
 
 def test_long_keys_and_many_periods_fit_the_screen(noisy):
-    text = history_table.render(noisy[0].series(), Screen(columns=80))
+    text = report_of(noisy[0]).table(Screen(columns=80))
     assert max(map(cell_len, text.splitlines())) <= 80
     assert "±" in text
-    assert history_table.render(noisy[0].series(), Screen(unicode=False)).isascii()
+    assert report_of(noisy[0]).table(Screen(unicode=False)).isascii()
 
 
 def test_the_page_has_a_line_and_a_band_for_each_key_and_runs_nothing(noisy):
@@ -191,6 +193,6 @@ def test_the_retail_data_gives_duckdbs_answers(shared, tmp_path):
 def test_a_last_or_peak_total_that_is_an_estimate_is_marked(days):
     exact = distsketch.history(days, ["tea", "milk"])
     high = exact.high + np.array([[0, 2, 0], [0, 0, 2]])
-    figures = replace(exact, high=high, exact=False).series().figures()
-    assert figures["last"] == ["55", "~20"]
-    assert figures["peak"] == ["~60", "~20"]
+    page = replace(exact, high=high, exact=False)._repr_html_()
+    assert re.findall("<span>last (.*?)<", page) == ["55", "~20"]
+    assert re.findall("<span>peak (.*?)<", page) == ["~60", "~20"]

@@ -59,7 +59,7 @@ def explained(
         columns=dict(sorted(columns.items(), key=lambda item: -item[1])),
         complete=recovered.complete and columns_are_exact,
         unmatched=sides.unmatched,
-        notes=tuple(_notes(sides, before, after, changes, counts, list(columns))),
+        notes=list(_notes(sides, before, after, changes, counts, list(columns))),
         caveat=_caveat(recovered, changes, columns_are_exact, bool(columns)),
         counts_are_exact=recovered.complete,
         ids=tuple(sides.names[column] for column in layout.ids),

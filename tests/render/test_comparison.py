@@ -12,8 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from distsketch import compare
-from distsketch.results.comparison_tables import as_text
-from distsketch.results.screen import Screen
+from distsketch.render import Screen, report_of
 from tests.helpers import ROOT
 
 
@@ -48,6 +47,7 @@ def test_json_has_the_documented_shape_and_the_status_has_the_verdict(run):
             {"change": "removed", "before": {"id": 1, "price": 1.5}},
             {"change": "added", "after": {"id": 4, "price": 4.0}},
         ],
+        "notes": [],
     }
     assert run(BEFORE, BEFORE, status=0).out == "The tables are equal: 3 rows in each.\n"
     assert run(BEFORE, BEFORE | {"x": [1, 2, 3]}, "--format", "json").json["unmatched"][
@@ -96,7 +96,7 @@ def test_a_terminal_keeps_the_difference_in_sight_and_a_pipe_cuts_nothing(run):
     assert old in piped
     assert piped.count("column_399") == 4
     comparison = compare("before.parquet", "after.parquet", "id")
-    lines = as_text(comparison.summary, comparison.tables, Screen(is_terminal=True)).splitlines()
+    lines = report_of(comparison).table(Screen(is_terminal=True)).splitlines()
     assert max(map(len, lines)) <= 80
     assert len(lines) < 50
     assert any("OLD" in line and "NEW" in line for line in lines)
