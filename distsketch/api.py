@@ -42,7 +42,14 @@ def encode(
     **options: Any,
 ) -> Sketch: ...
 @overload
-def encode(*args: Any, compute: Literal[False], **options: Any) -> Delayed: ...
+def encode(
+    source: Any,
+    key: Texts = ...,
+    weight: str | None = ...,
+    *,
+    compute: Literal[False],
+    **options: Any,
+) -> Delayed: ...
 def encode(
     source: Any,
     key: Texts = None,
@@ -85,7 +92,14 @@ def top(
     **options: Any,
 ) -> Result: ...
 @overload
-def top(*args: Any, compute: Literal[False], **options: Any) -> Delayed: ...
+def top(
+    source: Any,
+    key: Texts = ...,
+    weight: str | None = ...,
+    *,
+    compute: Literal[False],
+    **options: Any,
+) -> Delayed: ...
 def top(
     source: Any,
     key: Texts = None,
@@ -121,7 +135,15 @@ def diff(
     **options: Any,
 ) -> Result: ...
 @overload
-def diff(*args: Any, compute: Literal[False], **options: Any) -> Delayed: ...
+def diff(
+    before: Any,
+    after: Any = ...,
+    key: Texts = ...,
+    weight: str | None = ...,
+    *,
+    compute: Literal[False],
+    **options: Any,
+) -> Delayed: ...
 def diff(
     before: Any,
     after: Any = None,

@@ -115,7 +115,7 @@ def _format(request: Request) -> str:
     return request.format or _ENDINGS.get(_ending(request), "table")
 
 
-def _encoded(report: Report, request: Request) -> bytes:
+def _encoded(report: Report[Any], request: Request) -> bytes:
     format_ = _format(request)
     if format_ == "table":
         return report.table(Screen()).encode()

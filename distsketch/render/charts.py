@@ -9,7 +9,7 @@ from typing import NamedTuple
 from rich.cells import cell_len
 
 from distsketch.jit import Array
-from distsketch.render.screen import truncated
+from distsketch.render.screen import Screen, truncated
 from distsketch.results.text import rounded
 
 MOST_KEYS = 100  # Beyond this many bars or lines, a page would be slow to open.
@@ -54,7 +54,7 @@ def bar_chart(bars: Sequence[Bar], threshold: float) -> str:
         whisker = _path("interval", f"M{x(bar.low)} {y - 4}v8m0-4H{x(bar.high)}m0-4v8")
         parts.append(
             f"<g><title>{escape(bar.label)}: {bar.text}</title>"
-            f"{_text('key', left - 8, y + 4, truncated(bar.label, _LONGEST_KEY), 'end')}"
+            f"{_text('key', left - 8, y + 4, Screen().shortened(bar.label, _LONGEST_KEY), 'end')}"
             f'<rect class="{"down" if bar.total < 0 else "up"}" x="{start}" y="{y - 8}" '
             f'width="{max(end - start, 1):.1f}" height="16"/>'
             f"{whisker if bar.low < bar.high else ''}</g>"

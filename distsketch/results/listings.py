@@ -27,7 +27,10 @@ _SURE_MASS = 1e12  # Below this many units, Σ|weight| in floats is right to the
 def largest(
     totals: Totals, n: int, sign: str | None = None, *, to_recount: bool = False
 ) -> Listing:
-    """List the n largest keys or, `to_recount`, all that exact totals could put among them."""
+    """List the n keys with the largest |total|, or only those of a `sign`.
+
+    With `to_recount`, the list goes on to every key that exact totals could put among those n.
+    """
     totals = totals.for_list(n, sign)
     may_reorder = to_recount and not totals.exact
     indices, values, found = totals.leading(None if may_reorder else n, sign)
@@ -57,7 +60,7 @@ def largest(
 def named(
     totals: Totals, indices: Array, names: Iterable[Name | None], key_types: KeyTypes = ()
 ) -> Listing:
-    """List the totals of some keys, in their order."""
+    """List the totals of the keys with these indices and names, in their order."""
     contents = totals.contents
     key_types = key_types or contents.key_types or (KeyType("integer"),)
     keys = KeyList(key_types, indices, tuple(names))
@@ -87,7 +90,7 @@ def ranked(items: Items, sign: str | None) -> Items:
 
 
 def subject_of(contents: Contents, headings: Mapping[str, str] | None = None) -> Subject:
-    """Say what a sketch sums. `headings` has those of its terms, where the data has told them."""
+    """Return what a sketch sums. `headings` gives the heading of a key's or weight's expression."""
     origin, units = contents.origin, contents.units
 
     def label(term: str) -> str:
@@ -105,7 +108,7 @@ def subject_of(contents: Contents, headings: Mapping[str, str] | None = None) ->
 
 
 def number(value: Fraction, units: Amounts) -> Number:
-    """Return a real number as the totals of these units are given to users."""
+    """Return an exact value as an int, a float or a `Decimal`, as totals in `units` are given."""
     if units.kind == "float":
         return float(value)
     converted: Number = units.numbers(np.array([int(value * 10**units.scale)], object))[0]

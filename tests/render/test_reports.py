@@ -1,4 +1,5 @@
 import json
+import re
 from decimal import Decimal
 
 import pyarrow as pa
@@ -69,3 +70,11 @@ def test_wide_characters_keep_a_repr_aligned():
 def test_a_number_is_never_cut_however_narrow_the_screen(columns):
     result = distsketch.top(pa.table({"k": ["x" * 500], "w": [10**15]}), "k", "w")
     assert "1,000,000,000,000,000" in report_of(result).table(Screen(columns))
+
+
+def test_a_chart_tells_apart_long_keys_that_differ_at_their_ends():
+    result = sketch_of(
+        [f"https://example.org/{'long/' * 20}{end}" for end in "ab"], [2, 1]
+    ).decode()
+    labels = re.findall('class="key"[^>]*>(.*?)<', report_of(result).html({}))
+    assert [label[-2:] for label in labels] == ["/a", "/b"]
