@@ -82,7 +82,7 @@ class ResultReport(Report[Result]):
 
     def fields(self) -> dict[str, Any]:
         findings, subject = self.value.findings, self.value.findings.subject
-        fields = {"items": _items(findings), **_quality(findings), "total": findings.total}
+        fields = {"items": _items(findings), **_quality(self.value), "total": self.value.total}
         if subject.per is not None:
             fields["groups"] = [
                 {"group": json_value(subject.group_type, listing.group), **_quality(listing)}
@@ -110,7 +110,7 @@ def _items(findings: Findings) -> Iterator[dict[str, Any]]:
         yield grouped | key | {name: column[row] for name, column in numbers.items()}
 
 
-def _quality(whole: Findings | Listing) -> dict[str, Any]:
+def _quality(whole: Result | Listing) -> dict[str, Any]:
     names = ("rows", "exact", "threshold", "residual", "complete")
     return {name: getattr(whole, name) for name in names}
 

@@ -159,20 +159,6 @@ class Findings:
     def complete(self) -> bool:
         return all(listing.complete for listing in self.listings)
 
-    @property
-    def threshold(self) -> float:
-        return max(listing.threshold for listing in self.listings)
-
-    @property
-    def residual(self) -> float:
-        return float(np.hypot.reduce([listing.residual for listing in self.listings]))
-
-    @property
-    def total(self) -> Number | None:
-        """The sum over all keys, listed or not, or None if a sketch does not record it."""
-        nets: list[Any] = [listing.net for listing in self.listings]
-        return None if None in nets else sum(nets)
-
     def numbers(self, *, sides: bool) -> dict[str, Sequence[Any]]:
         """Return the items' numbers by field. `sides` adds a diff's `before` and `after`."""
         items = self.items

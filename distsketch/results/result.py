@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from distsketch.errors import count
@@ -74,12 +75,12 @@ class Result(Value):
     @property
     def threshold(self) -> float:
         """A key whose |total| is above this is recovered with probability 99% or more."""
-        return self.findings.threshold
+        return max(listing.threshold for listing in self.findings.listings)
 
     @property
     def residual(self) -> float:
         """An estimate of ‖x − x̂‖₂, where x̂ is the keys listed."""
-        return self.findings.residual
+        return float(np.hypot.reduce([listing.residual for listing in self.findings.listings]))
 
     @property
     def rows(self) -> int:
@@ -89,7 +90,8 @@ class Result(Value):
     @property
     def total(self) -> Number | None:
         """The sum over all keys, listed or not, or None if a sketch does not record it."""
-        return self.findings.total
+        nets: list[Any] = [listing.net for listing in self.findings.listings]
+        return None if None in nets else sum(nets)
 
     @property
     def summary(self) -> str:
