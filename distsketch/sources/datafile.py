@@ -1,6 +1,6 @@
 """One data file of a dataset or a table, as a listing describes it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -24,9 +24,9 @@ class DataFile:
     deletes: Deletes | None = None  # The rows of it that the table has deleted.
 
     @property
-    def declared(self) -> Mapping[str, pa.DataType]:
-        """The columns of the file's table, with their types. A plain file has none."""
-        return self.table.types if self.table else {}
+    def declared(self) -> Collection[str]:
+        """The columns of the file's table, and the fields of its structs. A plain file has none."""
+        return self.table.paths if self.table else ()
 
     def stamp_for(self, columns: Sequence[str]) -> str:
         """Return a stamp that also changes if a table gives one of the names to another column."""
@@ -38,6 +38,9 @@ class Inventory(NamedTuple):
 
     files: list[DataFile]
     declared: Mapping[str, pa.DataType]
+    # For one table, returns the id of its latest commit that may have changed rows in place, and
+    # so moved them between partitions, or "" if there is none. It reads the table's log.
+    last_update: Callable[[], str] = str
 
 
 def declared_types(files: Sequence[DataFile]) -> dict[str, pa.DataType]:

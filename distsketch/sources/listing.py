@@ -10,7 +10,8 @@ import pyarrow as pa
 from distsketch.errors import DistsketchError, count
 from distsketch.sources.datafile import DataFile, Inventory
 from distsketch.sources.partitions import partition_values
-from distsketch.sources.tables.detection import Locate, refuse_tables, table_files
+from distsketch.sources.tables.detection import Locate, check_folders, table_files
+from distsketch.sources.tables.spark_hive import refuse_hive_acid, uncommitted
 from distsketch.storage import globs
 from distsketch.storage.ahead import at_once
 from distsketch.storage.location import Location
@@ -35,10 +36,14 @@ def list_files(sources: Sequence[Location]) -> list[DataFile]:
 
 
 def inventory_of(sources: Sequence[Location]) -> Inventory:
-    """Return what `list_files` does, with the columns of any tables among the sources."""
+    """Return each data file once, in a fixed order, and the columns of any tables.
+
+    Raises if a source matches nothing, or names part of a table.
+    """
     declared: dict[str, pa.DataType] = {}
     files: dict[str, DataFile] = {}
     checked: set[str] = set()  # Folders that are known to be no table's.
+    streams: list[Location] = []  # Folders that Spark's streams wrote.
     repeated, leftovers = [], []
 
     def listed(source: Location) -> Inventory:
@@ -46,7 +51,7 @@ def inventory_of(sources: Sequence[Location]) -> Inventory:
             tree, path, locate = source.explore()
             if (of_table := table_files(source, tree, path, locate)) is not None:
                 return of_table
-            plain = _plain_files(tree, path, locate, checked, alone=len(sources) == 1)
+            plain = _plain_files(tree, path, locate, checked, streams, alone=len(sources) == 1)
             return Inventory(list(plain), {})
 
     for found in _each(listed, sources):
@@ -64,7 +69,21 @@ def inventory_of(sources: Sequence[Location]) -> Inventory:
         _log.warning(f"Counted once, though named more than once: {some(repeated)}.")
     if leftovers:
         _log.warning(f"Skipped as temporary or backup files: {some(leftovers)}.")
-    return Inventory([files[identity] for identity in sorted(files)], declared)
+    ordered = [files[identity] for identity in sorted(files)]
+    refuse_hive_acid([file for file in ordered if file.table is None])
+    if [file.location for file in ordered] != list(sources[:1]):  # A file named alone is read.
+        ordered = _committed(ordered, streams)
+    return Inventory(ordered, declared)
+
+
+def _committed(files: list[DataFile], streams: Iterable[Location]) -> list[DataFile]:
+    """Return the files without those that a Spark stream wrote and never committed."""
+    skipped = {file.location for stream in set(streams) for file in uncommitted(stream, files)}
+    if skipped:
+        _log.warning(
+            f"Skipped, as Spark's log does not list them: {some(sorted(map(str, skipped)))}."
+        )
+    return [file for file in files if file.location not in skipped] if skipped else files
 
 
 def _each(
@@ -82,16 +101,25 @@ def some(things: Sequence[object]) -> str:
 
 
 def _plain_files(
-    tree: Tree, path: str, locate: Locate, checked: set[str], *, alone: bool
+    tree: Tree,
+    path: str,
+    locate: Locate,
+    checked: set[str],
+    streams: list[Location],
+    *,
+    alone: bool,
 ) -> Iterator[DataFile]:
-    """Yield the data files of a file, a folder or a glob that is not a table."""
+    """Yield the data files of a file, a folder or a glob that is not a table.
+
+    The folders of Spark's streams that it meets are added to `streams`.
+    """
     source = locate(path)
     matches, fixed = globs.find(tree, path)
     if not matches:
         raise DistsketchError(f"Nothing matches {source}.")
     roots = [m.path for m in matches if m.is_folder and not _is_marker(m, tree, fixed)]
     folders, inside = globs.walk(tree, roots)
-    refuse_tables(tree, folders, [match.path for match in matches], locate, checked)
+    streams += check_folders(tree, folders, [match.path for match in matches], locate, checked)
     # A job that wrote no rows leaves just its _SUCCESS.
     is_dataset = any("_SUCCESS" in tree.names(folder) for folder in folders)
     for entry in [*(match for match in matches if not match.is_folder), *inside]:

@@ -31,7 +31,7 @@ _Sides = Mapping[str, tuple[Dataset, Query]]  # By the name of each, for message
 def open_dataset(source: object, options: StorageOptions | None, runner: Runner) -> Dataset:
     """Tell what a source is, and list its files. Raises `UsageError` if it is no source."""
     if locations := locations_of(source, options):
-        files, declared = inventory_of(locations)
+        files, declared, _ = inventory_of(locations)
         check_data(locations, [file.location for file in files], is_table=bool(declared))
         return ParquetDataset(locations, files, files, declared, runner)
     if dataset := frames.as_dataset(source) or streams.as_dataset(source):

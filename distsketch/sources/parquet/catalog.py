@@ -54,9 +54,8 @@ class Catalog:
     @cached_property
     def names(self) -> list[str]:
         """Every column and every field of a struct."""
-        if not self.footers:
-            return self._united(column_paths(self._declared_schema))
-        return self._united(name for _, footer in self._schemas for name in footer.columns)
+        stored = [name for _, footer in self._schemas for name in footer.columns]
+        return self._united([*column_paths(self._declared_schema), *stored])
 
     @property
     def top_level(self) -> list[str]:

@@ -17,9 +17,17 @@ import pyarrow.parquet as pq
 from distsketch.errors import DistsketchError
 from distsketch.expr.columns import column_paths, column_type
 from distsketch.sources.datafile import DataFile
-from distsketch.sources.parquet.leaves import is_nested, leaf_types, leaves_of, with_leaves
+from distsketch.sources.parquet.leaves import (
+    is_nested,
+    leaf_types,
+    leaves_of,
+    with_fields_of,
+    with_leaves,
+)
 from distsketch.sources.parquet.metadata import STORED_SCHEMA, stored_schema
 from distsketch.sources.parquet.times import from_legacy_dates, from_legacy_times
+from distsketch.sources.table_files.columns import PLACEHOLDER
+from distsketch.sources.table_files.reader import TableReader
 
 Repair = Callable[[pa.Array], pa.Array]  # From the values that Arrow reads to those that are meant.
 
@@ -110,25 +118,30 @@ class StoredColumn:
     repairs: Mapping[int, Repair]  # By leaf.
     has_int96: bool
     is_flat: bool  # Not a list, a map or a struct.
+    declared: (
+        pa.DataType | None
+    )  # The type of a nested column in its table, which may have more fields.
 
     @property
     def type(self) -> pa.DataType:
         """The type that the writer meant."""
-        return self.repaired(pa.nulls(0, self.raw_type)).type if self.repairs else self.raw_type
+        if not self.repairs and self.declared is None:
+            return self.raw_type
+        return self.repaired(pa.nulls(0, self.raw_type)).type
 
     def repaired(self, array: pa.Array) -> pa.Array:
         """Return the values that the writer meant, given those that Arrow read."""
-        if not self.repairs or array.type == pa.null():
-            return array
-        leaves = [
-            self.repairs[number](leaf) if number in self.repairs else leaf
-            for number, leaf in zip(self.leaves, leaves_of(array), strict=True)
-        ]
-        return with_leaves(array, iter(leaves))
+        if self.repairs and array.type != pa.null():
+            leaves = [
+                self.repairs[number](leaf) if number in self.repairs else leaf
+                for number, leaf in zip(self.leaves, leaves_of(array), strict=True)
+            ]
+            array = with_leaves(array, iter(leaves))
+        return array if self.declared is None else with_fields_of(self.declared, array)
 
 
 class FileSchema:
-    """Looks at a column only when asked for it, so one that a job does not use cannot stop it."""
+    """The columns of a file. Each is examined only on request, so an unused one cannot fail."""
 
     def __init__(self, parquet: pq.ParquetFile, file: DataFile) -> None:
         self._parquet, self._source = parquet, str(file.location)
@@ -136,7 +149,21 @@ class FileSchema:
         self._notes = parquet.metadata.metadata or {}
         # A table has a schema of its own, under which pandas' names may mean other columns.
         self._pandas = pandas_notes(None if file.table else self._notes.get(b"pandas"))
-        self.paths = column_paths(self._schema)
+        self._table = file.table
+        paths = column_paths(self._schema)
+        self.paths = {name: path for name, path in paths.items() if PLACEHOLDER not in path}
+        self._unknown: dict[tuple[str, ...], str] = {}  # Fields that it lacks, and are not null.
+        if file.table:
+            stored = (
+                parquet.reader.stored_schema
+                if isinstance(parquet.reader, TableReader)
+                else self._schema
+            )
+            unknown = file.table.unknown_in(stored).items()
+            self._unknown = {path: why for path, why in unknown if path[0] not in file.partitions}
+            if self._unknown:  # They are listed, so that a job which uses one is refused.
+                declared = file.table.paths.items()
+                self.paths |= {name: path for name, path in declared if self._why_unknown(path)}
         # Metadata outlives a change of the rows. As in pandas, a range of another length is void.
         self.ranges = {
             name: values
@@ -156,6 +183,8 @@ class FileSchema:
     def column(self, name: str) -> StoredColumn:
         """Describe one of `paths`. Raise if it cannot be read rightly."""
         path = self.paths[name]
+        if why := self._why_unknown(path):
+            raise DistsketchError(f"{self._source} {why}")
         type_ = column_type(self._schema, path, self._source)
         self._refuse_128_bits(name, path, type_)
         leaves = tuple(n for leaf, n in self._leaves[path[0]] if leaf[: len(path)] == path)
@@ -170,7 +199,17 @@ class FileSchema:
         if is_bare and (repair := pandas_repair(self._pandas, name, type_)):
             repairs = {leaves[0]: repair}
         has_int96 = any(column.physical_type == "INT96" for column in physical.values())
-        return StoredColumn(path, leaves, type_, repairs, has_int96, not is_nested(type_))
+        declared = None
+        if self._table and type_.num_fields:
+            declared = column_type(self._table.schema, path, self._source)
+        return StoredColumn(path, leaves, type_, repairs, has_int96, not is_nested(type_), declared)
+
+    def _why_unknown(self, path: tuple[str, ...]) -> str | None:
+        """Say why a column's values are unknown, if it is, holds or is in such a field."""
+        for other, why in self._unknown.items():
+            if path[: len(other)] == other[: len(path)]:
+                return why
+        return None
 
     @cached_property
     def _leaves(self) -> dict[str, list[tuple[tuple[str, ...], int]]]:

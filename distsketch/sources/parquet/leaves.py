@@ -22,13 +22,25 @@ def with_leaves(array: pa.Array, leaves: Iterator[pa.Array]) -> pa.Array:
     if pa.types.is_struct(array.type):
         fields = [field.with_type(c.type) for field, c in zip(array.type, children, strict=True)]
         return pa.StructArray.from_arrays(children, fields=fields, mask=array.is_null())
-    return pa.Array.from_buffers(
-        _list_type(array.type, children[0].type),
-        len(array),
-        array.buffers()[: array.type.num_buffers],
-        offset=array.offset,
-        children=children,
-    )
+    return _with_items(array, children[0])
+
+
+def with_fields_of(declared: pa.DataType, array: pa.Array) -> pa.Array:
+    """Give each struct in a column just the fields of `declared`. Those that it lacks are null."""
+    if not array.type.num_fields or not declared.num_fields:
+        return array
+    if not pa.types.is_struct(array.type):
+        return _with_items(array, with_fields_of(declared.field(0).type, array.values))
+    fields, children = [], []
+    for field in declared:
+        if (place := array.type.get_field_index(field.name)) < 0:
+            fields.append(field)
+            children.append(pa.nulls(len(array), field.type))
+        else:
+            children.append(with_fields_of(field.type, array.field(place)))
+            fields.append(array.type.field(place).with_type(children[-1].type))
+    mask = array.is_null() if array.null_count else None
+    return pa.StructArray.from_arrays(children, fields=fields, mask=mask)
 
 
 def leaf_types(type_: pa.DataType) -> Iterator[pa.DataType]:
@@ -51,6 +63,16 @@ def _children(array: pa.Array) -> list[pa.Array]:
     if pa.types.is_struct(array.type):
         return [array.field(number) for number in range(array.type.num_fields)]
     return [array.values]
+
+
+def _with_items(lists: pa.Array, items: pa.Array) -> pa.Array:
+    return pa.Array.from_buffers(
+        _list_type(lists.type, items.type),
+        len(lists),
+        lists.buffers()[: lists.type.num_buffers],
+        offset=lists.offset,
+        children=[items],
+    )
 
 
 def _list_type(old: pa.DataType, item: pa.DataType) -> pa.DataType:

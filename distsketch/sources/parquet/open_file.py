@@ -139,6 +139,12 @@ def open_file(file: DataFile) -> Iterator[OpenFile]:
             "Vacuuming a table, or expiring its snapshots, deletes the files of old versions."
         ) from None
     except ChangedFileError:
+        if file.table and (size := file.location.stamp().size) != file.version.size:
+            raise DistsketchError(
+                f"{file.location} has {size:,} bytes, but its table records {file.version.size:,}. "
+                "It was replaced or damaged after its commit, or the record is wrong. Restore the "
+                "file, or add it to the table again."
+            ) from None
         copies = " If each machine has its own copy, copy it with its times, as rsync -a does."
         advice = copies if file.version.is_of_another_machine else ""
         raise DistsketchError(

@@ -7,11 +7,15 @@ from functools import cached_property
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError
+from distsketch.expr.columns import column_paths
 
 # Metadata of a table's field. A file's field is found by its id where both have one, and else by
 # one of the stored names, which are joined by NAME_SEPARATOR.
 FIELD_ID, STORED_NAMES, NAME_SEPARATOR = b"PARQUET:field_id", b"stored names", "\0"
-HAS_DEFAULT = b"has default"  # In a file that lacks the field, it is something other than null.
+# Marks a field that is not null in a file that lacks it. It holds the text of the error.
+IF_ABSENT = b"if absent"
+# The name of a dropped field that is still read, because nothing else shows if its struct is null.
+PLACEHOLDER = "\0dropped"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +28,16 @@ class TableColumns:
     def types(self) -> dict[str, pa.DataType]:
         return {field.name: field.type for field in self.schema}
 
+    @cached_property
+    def paths(self) -> dict[str, tuple[str, ...]]:
+        """Every column and every field of a struct, as in `column_paths`."""
+        return column_paths(self.schema)
+
     def meaning(self, names: Sequence[str] | None) -> str:
-        """Say which stored columns these names, or all, stand for. A rename can change that."""
+        """Return a text that changes if these names, or any, come to mean other stored columns.
+
+        Stored sketches know their files by it, so its form cannot change.
+        """
         fields = list(self.schema)
         if names is not None:
             wanted = {part.lower() for name in names for part in (name, name.partition(".")[0])}
@@ -34,11 +46,11 @@ class TableColumns:
 
     def renamed(self, stored: pa.Schema) -> pa.Schema:
         """Return a file's columns as the table has them, without those that it dropped."""
-        return pa.schema(_renamed(list(stored), list(self.schema), widen=True))
+        return pa.schema(self._renamed(stored, widen=True))
 
     def renamed_batch(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Rename a batch, which holds no column that the table dropped."""
-        fields = _renamed(list(batch.schema), list(self.schema), widen=False)
+        fields = self._renamed(batch.schema, widen=False)
         arrays = [
             array.view(field.type) if field.type.num_fields else array
             for array, field in zip(batch.columns, fields, strict=True)
@@ -64,12 +76,20 @@ class TableColumns:
                     f"{file} has no field ids, and its table has no name mapping, so its columns "
                     "cannot be told apart. Rewrite the file through the table's own library."
                 )
-        if lacking := next(_lacking_defaults(list(stored), list(self.schema)), None):
-            raise DistsketchError(
-                f"{file} is older than column '{lacking}', which has a default value. Initial "
-                "defaults are not supported: rewrite the table's data files, or read an earlier "
-                "snapshot."
-            )
+
+    def unknown_in(self, stored: pa.Schema) -> dict[tuple[str, ...], str]:
+        """Return the paths of the fields that a file lacks and that are not null, each with why.
+
+        A field inside a list or a map has the path of that list or map.
+        """
+        return dict(_unknown(pa.struct(stored), pa.struct(self.schema))) if self._has_marks else {}
+
+    def _renamed(self, stored: pa.Schema, *, widen: bool) -> list[pa.Field]:
+        return _renamed(list(stored), _counterparts(list(stored), list(self.schema)), widen=widen)
+
+    @cached_property
+    def _has_marks(self) -> bool:
+        return any(_unknown_within(field) for field in self.schema)
 
 
 def _id(field: pa.Field) -> bytes | None:
@@ -113,15 +133,23 @@ def _children(type_: pa.DataType) -> list[pa.Field]:
 def _paired(stored: pa.DataType, declared: pa.DataType) -> list[pa.Field | None]:
     """Return the table's field for each child of a type. Only a struct's can move or go."""
     own, theirs = _children(stored), _children(declared)
+    if stored.equals(declared, check_metadata=True):
+        return list(own)
     if pa.types.is_struct(stored) and pa.types.is_struct(declared):
-        return _counterparts(own, theirs)
+        others = _counterparts(own, theirs)
+        if all(other is None for other in others):
+            others[0] = own[0].with_name(PLACEHOLDER)
+        return others
     return list(theirs if len(theirs) == len(own) else own)
 
 
-def _renamed(stored: list[pa.Field], declared: list[pa.Field], *, widen: bool) -> list[pa.Field]:
+def _renamed(
+    stored: list[pa.Field], others: Sequence[pa.Field | None], *, widen: bool
+) -> list[pa.Field]:
+    """Give each of a file's fields the name of its counterpart, and drop those that have none."""
     return [
         field.with_name(other.name).with_type(_renamed_type(field.type, other.type, widen=widen))
-        for field, other in zip(stored, _counterparts(stored, declared), strict=True)
+        for field, other in zip(stored, others, strict=True)
         if other is not None
     ]
 
@@ -143,10 +171,10 @@ def _is_widened(stored: pa.DataType, declared: pa.DataType) -> bool:
 def _renamed_type(stored: pa.DataType, declared: pa.DataType, *, widen: bool) -> pa.DataType:
     if widen and _is_widened(stored, declared):
         return declared
-    if not stored.num_fields or declared is stored:
+    if not stored.num_fields:
         return stored
     if pa.types.is_struct(stored) and pa.types.is_struct(declared):
-        return pa.struct(_renamed(_children(stored), _children(declared), widen=widen))
+        return pa.struct(_renamed(_children(stored), _paired(stored, declared), widen=widen))
     inner = [
         field.with_type(_renamed_type(field.type, other.type, widen=widen))
         if other is not None
@@ -183,12 +211,19 @@ def _starts_within(field: pa.Field, other: pa.Field | None) -> Iterator[list[str
                 yield [its_other.name, *start] if pa.types.is_struct(field.type) else []
 
 
-def _lacking_defaults(stored: list[pa.Field], declared: list[pa.Field]) -> Iterator[str]:
-    pairs = zip(stored, _counterparts(stored, declared), strict=True)
+def _unknown_within(field: pa.Field) -> bool:
+    return IF_ABSENT in (field.metadata or {}) or any(map(_unknown_within, _children(field.type)))
+
+
+def _unknown(stored: pa.DataType, declared: pa.DataType) -> Iterator[tuple[tuple[str, ...], str]]:
+    if not declared.num_fields or not stored.num_fields:
+        return
+    pairs = zip(_children(stored), _paired(stored, declared), strict=True)
     present = {other.name: field for field, other in pairs if other is not None}
-    for field in declared:
-        if field.name not in present:
-            if HAS_DEFAULT in (field.metadata or {}):
-                yield field.name
-        elif pa.types.is_struct(field.type):
-            yield from _lacking_defaults(_children(present[field.name].type), _children(field.type))
+    is_struct = pa.types.is_struct(declared)
+    for field in _children(declared):
+        if field.name in present:
+            for path, reason in _unknown(present[field.name].type, field.type):
+                yield (field.name, *path) if is_struct else (), reason
+        elif marked := (field.metadata or {}).get(IF_ABSENT):
+            yield (field.name,), marked.decode()

@@ -22,7 +22,7 @@ class TableReader:
         self, parquet: pq.ParquetFile, columns: TableColumns, deleted: Callable[[], Positions]
     ) -> None:
         self._reader, self._columns, self._deleted = parquet.reader, columns, deleted
-        stored = self._reader.schema_arrow
+        self.stored_schema = stored = self._reader.schema_arrow
         self.metadata = self._reader.metadata
         self.schema_arrow = columns.renamed(stored)
         self.column_paths = columns.leaf_paths(stored, self._reader.column_paths)

@@ -1,21 +1,23 @@
 """The files of one version of a Delta table, by the `deltalake` package."""
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 from urllib.parse import unquote
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from distsketch.errors import DistsketchError
 from distsketch.sources.datafile import DataFile, Inventory
 from distsketch.sources.partitions import partition_texts
-from distsketch.sources.table_files.columns import FIELD_ID, STORED_NAMES, TableColumns
+from distsketch.sources.table_files.columns import FIELD_ID, IF_ABSENT, STORED_NAMES, TableColumns
 from distsketch.sources.table_files.deletes import DeletionVector
-from distsketch.sources.tables import libraries
+from distsketch.sources.tables import delta_log, libraries
 from distsketch.storage.location import Location, StorageOptions
 from distsketch.storage.stamps import Stamp
-from distsketch.storage.urls import is_url
 
 DeltaTable: TypeAlias = Any  # deltalake.DeltaTable, which is imported only when one is read.
 
@@ -33,6 +35,12 @@ _FEATURES = {
     "varianttype",
     "varianttype-preview",
 }
+_OFFSET = re.compile(r":[0-9.]+ ?(Z|UTC|[+-][0-9:]+)$")
+_UNKNOWN_CLOCK = (
+    "does not store column '{}', and the log gives its value with no offset. That is on the "
+    "writer's clock, which may or may not be UTC, while other files of the table hold instants. "
+    "Write that partition again with a writer that records UTC, or leave the column out."
+)
 
 
 def is_table(source: object) -> bool:
@@ -65,33 +73,42 @@ def files_at(folder: Location, version: int | None) -> Inventory:
 
 def files_of(table: DeltaTable, folder: Location) -> Inventory:
     """Return the files of the version that a table object is at."""
+    last_update = partial(_last_update, table, folder)
     with libraries.explained("Delta", folder):
         features = _reader_features(table, folder)
         columns = _columns(table)
         actions = pa.table(table.get_add_actions())
         if not actions.num_rows:
-            return Inventory([], columns.types)
-        partitions = _partitions(table, actions)
-        vectors = _deletion_vectors(table, folder) if "deletionvectors" in features else {}
-        described = (
-            actions[name].to_pylist() for name in ("path", "size_bytes", "modification_time")
+            return Inventory([], columns.types, last_update)
+        locations = [delta_log.located(path, folder) for path in actions["path"].to_pylist()]
+        columns, partitions = _partitions(table, folder, columns, actions, locations)
+        vectors: Sequence[DeletionVector | None] = [None] * len(locations)
+        if "deletionvectors" in features:
+            libraries.library("pyroaring", "delta", folder)
+            vectors = delta_log.deletion_vectors(actions["deletion_vector"].to_pylist(), folder)
+        sizes, times = actions["size_bytes"].to_pylist(), actions["modification_time"].to_pylist()
+    files = []
+    for location, size, written, values, deletes in zip(
+        locations, sizes, times, partitions, vectors, strict=True
+    ):
+        stamp = f"{size} {written}" + (f" {deletes.stamp}" if deletes else "")
+        version = Stamp(stamp, size)
+        files.append(
+            DataFile(location, stamp, values, version=version, table=columns, deletes=deletes)
         )
-        files = []
-        for row, (path, size, written) in enumerate(zip(*described, strict=True)):
-            location = _located(path, folder)
-            deletes = vectors.pop(location.path, None)
-            stamp = f"{size} {written}" + (f" {deletes.stamp}" if deletes else "")
-            values = {name: texts[row] for name, texts in partitions.items()}
-            version = Stamp(stamp, size)
-            files.append(
-                DataFile(location, stamp, values, version=version, table=columns, deletes=deletes)
-            )
-    if vectors:
-        raise DistsketchError(
-            f"The Delta table {folder} has deletion vectors that cannot be matched to its files. "
-            "Rewrite those files, as OPTIMIZE does, and read it again."
-        )
-    return Inventory(files, columns.types)
+    return Inventory(files, columns.types, last_update)
+
+
+def _last_update(table: DeltaTable, folder: Location) -> str:
+    """Return the latest version that updated or overwrote rows, or "" if the log keeps none."""
+    with libraries.explained("Delta", folder):
+        for commit in table.history():
+            operation = commit.get("operation", "")
+            mode = (commit.get("operationParameters") or {}).get("mode")
+            is_update = operation in ("UPDATE", "MERGE", "RESTORE") or "REPLACE TABLE" in operation
+            if (is_update or mode == "Overwrite") and commit["version"] <= table.version():
+                return str(commit["version"])
+    return ""
 
 
 def _url(folder: Location) -> str:
@@ -122,6 +139,8 @@ def _columns(table: DeltaTable) -> TableColumns:
 
 def _marked(type_: pa.DataType, described: Mapping[str, Any] | str, mode: str) -> pa.DataType:
     """Mark each field of a type, at any depth, with how it is found in a file."""
+    if described == "variant":  # Two fields of bytes, which column mapping does not rename.
+        return pa.struct([field.with_metadata({STORED_NAMES: field.name}) for field in type_])
     if isinstance(described, str):
         return type_
     if described["type"] == "array":
@@ -140,28 +159,46 @@ def _marked(type_: pa.DataType, described: Mapping[str, Any] | str, mode: str) -
     return pa.struct(fields)
 
 
-def _partitions(table: DeltaTable, actions: pa.Table) -> dict[str, list[str | None]]:
-    """Return each partition column's value for each file. The log has them, not the paths."""
-    return {
-        name: partition_texts(actions["partition"].combine_chunks().field(name))
-        for name in table.metadata().partition_columns
-    }
+def _partitions(
+    table: DeltaTable,
+    folder: Location,
+    columns: TableColumns,
+    actions: pa.Table,
+    files: Sequence[Location],
+) -> tuple[TableColumns, list[dict[str, str | None]]]:
+    """Return the columns, and each file's partition values. The log has those, not the paths.
+
+    Older writers log an instant on their own clock, with no offset. If all did, and the files do
+    not hold the column, it becomes a time with no zone. Otherwise such a value is left out, and
+    the file must hold the column.
+    """
+    schema, names = columns.schema, table.metadata().partition_columns
+    partitions: list[dict[str, str | None]] = [{} for _ in files]
+    written = {}
+    if any(getattr(columns.types[name], "tz", None) for name in names):
+        written = delta_log.partitions_as_written(folder, table.version(), files)
+    for name in names:
+        field, values = schema.field(name), actions["partition"].combine_chunks().field(name)
+        stored_name, unknown = field.metadata[STORED_NAMES].decode(), set()
+        if getattr(field.type, "tz", None):
+            texts = ((file, own.get(stored_name)) for file, own in written.items())
+            unknown = {file for file, text in texts if text and not _OFFSET.search(text)}
+        if unknown:
+            are_all_local = len(unknown) == len(values) - values.null_count
+            if are_all_local and not _stores(min(unknown, key=str), stored_name):
+                field = field.with_type(pa.timestamp(field.type.unit))
+                values, unknown = values.cast(field.type), set()
+            else:
+                field = field.with_metadata(
+                    field.metadata | {IF_ABSENT: _UNKNOWN_CLOCK.format(name)}
+                )
+            schema = schema.set(schema.get_field_index(name), field)
+        for file, own, text in zip(files, partitions, partition_texts(values), strict=True):
+            if file not in unknown:
+                own[name] = text
+    return TableColumns(schema), partitions
 
 
-def _deletion_vectors(table: DeltaTable, folder: Location) -> dict[str, DeletionVector]:
-    """Return the deleted rows of each file that has any, by its path."""
-    vectors, root = {}, table.table_uri.rstrip("/") + "/"
-    for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
-        for url, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
-            is_kept = kept.values.to_numpy(zero_copy_only=False)
-            vectors[_located(url.removeprefix(root), folder).path] = DeletionVector.of(~is_kept)
-    return vectors
-
-
-def _located(path: str, folder: Location) -> Location:
-    """Find a file by its URI in the log, which is relative unless the table is a shallow clone."""
-    if path.startswith(("/", "file:")) or is_url(path):
-        return Location.of(
-            unquote(path.removeprefix("file://").removeprefix("file:")), folder.options
-        )
-    return folder / unquote(path)
+def _stores(file: Location, column: str) -> bool:
+    with file.explained("read"), file.open(read_ahead=False) as stream:
+        return column in pq.read_schema(stream).names

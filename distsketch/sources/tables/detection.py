@@ -9,13 +9,14 @@ from typing import Any
 from distsketch.errors import DistsketchError, MissingFileError, UsageError
 from distsketch.sources.datafile import Inventory
 from distsketch.sources.tables import delta, iceberg
+from distsketch.sources.tables.spark_hive import SPARK_LOG
 from distsketch.storage.location import Location, PathLike, StorageOptions
 from distsketch.storage.trees import Tree, child
 
 Locate = Callable[[str], Location]
 
 _VERSIONED = re.compile(r"(.+?)/*@(-?[0-9]+)")
-_DELTA, _ICEBERG, _HUDI = "a Delta", "an Iceberg", "a Hudi"
+_DELTA, _ICEBERG, _HUDI, _SPARK_STREAM = "a Delta", "an Iceberg", "a Hudi", "a Spark stream"
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,11 +76,12 @@ def table_files(source: Location, tree: Tree, path: str, locate: Locate) -> Inve
     return None
 
 
-def refuse_tables(
+def check_folders(
     tree: Tree, folders: Sequence[str], matches: Sequence[str], locate: Locate, checked: set[str]
-) -> None:
-    """Refuse a table among the folders that were walked, or above anything that matched.
+) -> list[Location]:
+    """Look at the folders that were walked, and those above anything that matched.
 
+    Returns those that a Spark stream wrote, and raises if one is a table's.
     `checked` holds the folders above earlier sources, which need no second look.
     """
     above = []
@@ -96,9 +98,13 @@ def refuse_tables(
         return None
 
     kinds = [*(_kind(tree, folder) for folder in folders), *tree.each(kind_above, above)]
+    streams = []
     for path, kind in zip([*folders, *above], kinds, strict=True):
-        if kind is not None:
+        if kind == _SPARK_STREAM:
+            streams.append(locate(path))
+        elif kind is not None:
             raise _refusal(locate(path), kind)
+    return streams
 
 
 def _exists(tree: Tree, path: str) -> bool:
@@ -120,8 +126,9 @@ def _kind(tree: Tree, folder: str, *, may_be_iceberg: bool = True) -> str | None
         return _DELTA
     if may_be_iceberg and tree.has_folder(folder, "metadata"):
         names = tree.names(child(folder, "metadata"))
-        return _ICEBERG if any(map(iceberg.is_metadata, names)) else None
-    return None
+        if any(map(iceberg.is_metadata, names)):
+            return _ICEBERG
+    return _SPARK_STREAM if tree.has_folder(folder, SPARK_LOG) else None
 
 
 def _refusal(table: Location, kind: str) -> DistsketchError:

@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import pyarrow as pa
@@ -17,14 +18,16 @@ from distsketch.sources.datafile import DataFile, Inventory
 from distsketch.sources.partitions import partition_texts
 from distsketch.sources.table_files.columns import (
     FIELD_ID,
-    HAS_DEFAULT,
+    IF_ABSENT,
     NAME_SEPARATOR,
     STORED_NAMES,
     TableColumns,
 )
-from distsketch.sources.table_files.deletes import DeleteFiles
+from distsketch.sources.table_files.deletes import DeleteFiles, vectors_in_puffin
 from distsketch.sources.tables import libraries
+from distsketch.storage.ahead import at_once
 from distsketch.storage.location import Location, StorageOptions
+from distsketch.storage.ranges import Span
 from distsketch.storage.stamps import Stamp
 
 _log = logging.getLogger("distsketch")
@@ -33,12 +36,18 @@ _log = logging.getLogger("distsketch")
 Table: TypeAlias = Any
 Scan: TypeAlias = Any
 ManifestEntry: TypeAlias = Any
+ListedFile: TypeAlias = Any  # Its DataFile, which describes delete files too.
 PartitionSpec: TypeAlias = Any
 TableMetadata: TypeAlias = Any
 Locate = Callable[[str], Location]
 
-_NUMBERED = re.compile(r"v?([0-9]+)[-.]")
+_NUMBERED = re.compile(r"v?([0-9]+)(?!(-[0-9a-f]{4}){3}-)[-.]")  # Not the start of a bare UUID.
 _SNAPSHOTS_LISTED = 5
+_HINT = "version-hint.text"
+_HAS_DEFAULT = (
+    "is older than column '{}', which has a default value. Initial defaults are not "
+    "supported: rewrite the table's data files, or leave the column out."
+)
 
 
 def is_table(source: object) -> bool:
@@ -56,35 +65,60 @@ def place_of(table: Table, options: StorageOptions | None) -> Location:
 
 
 def current_metadata(folder: Location) -> Location:
-    """Choose among the metadata files of a folder. Only a catalog knows for sure."""
+    """Return the current one of a folder's metadata files. Raises if the folder leaves doubt."""
     names = folder.names()
-    numbers = {
-        name: int(found[1])
-        for name in filter(is_metadata, names)
-        if (found := _NUMBERED.match(name))
-    }
-    if "version-hint.text" in names:
-        hint = _contents(folder / "version-hint.text").decode().strip()
-        for name in filter(is_metadata, names):
-            if not hint.isdigit() and name in (hint, f"{hint}.metadata.json"):
-                return folder / name
+    files = list(filter(is_metadata, names))
+    if _HINT in names and (hint := _contents(folder / _HINT).decode("utf-8-sig").strip()):
+        return folder / _hinted(hint, files, folder)
+    numbers = {name: number for name in files if (number := _number(name)) is not None}
+    if unnumbered := [name for name in files if name not in numbers]:
+        if len(files) > 1:
+            raise _undecided(folder, f"{unnumbered[0]} has no number")
+        return folder / files[0]
     ordered, repeats = sorted(numbers, key=numbers.__getitem__), Counter(numbers.values())
     # A failed commit leaves a second file of one number. A table that was dropped and made again
     # leaves files of another table, perhaps with higher numbers.
     telling = {*ordered[:1], *ordered[-1:], *(n for n in ordered if repeats[numbers[n]] > 1)}
     with libraries.explained("Iceberg", folder):
         tables = {json.loads(_contents(folder / name)).get("table-uuid") for name in telling}
-    if len(tables) != 1 or repeats[numbers[ordered[-1]]] > 1:
-        raise DistsketchError(
-            f"Cannot tell which Iceberg metadata file in {folder} is the current one. "
-            "Name the file that the table's catalog points to."
-        )
+    if len(tables) != 1:
+        raise _undecided(folder, "they are of several tables")
+    if repeats[numbers[ordered[-1]]] > 1:
+        raise _undecided(folder, f"{ordered[-2]} and {ordered[-1]} have the same number")
     if not ordered[-1].startswith("v"):  # Such names are the catalog of a table that has none.
         _log.warning(
             f"Read the Iceberg table by its newest metadata file, {ordered[-1]}. "
             "If its catalog points to another, name that file."
         )
     return folder / ordered[-1]
+
+
+def _hinted(hint: str, files: Sequence[str], folder: Location) -> str:
+    """Return the file that a hint gives the number or the name of."""
+    if hint.isdecimal():
+        named = [name for name in files if _number(name) == int(hint)]
+        # Such a file is a commit once it exists, and the hint is written after it. So Spark reads
+        # on from the hint, where PyIceberg and DuckDB stop at it.
+        if later := [name for name in files if name.startswith(f"v{int(hint) + 1}.")]:
+            raise _undecided(folder, f"{_HINT} says {hint}, but there is a later {later[0]}")
+    else:
+        spellings = (hint, f"{hint}.metadata.json", f"v{hint}.metadata.json")
+        named = [name for name in files if name in spellings]
+    if len(named) != 1:
+        raise _undecided(folder, f"{_HINT} says {hint!r}, which fits {len(named)} of them")
+    return named[0]
+
+
+def _number(name: str) -> int | None:
+    found = _NUMBERED.match(name)
+    return int(found[1]) if found else None
+
+
+def _undecided(folder: Location, reason: str) -> DistsketchError:
+    return DistsketchError(
+        f"Cannot tell which Iceberg metadata file in {folder} is the current one: {reason}. "
+        "Name the file that the table's catalog points to."
+    )
 
 
 def files_in(metadata_file: Location, snapshot: int | None) -> Inventory:
@@ -111,29 +145,88 @@ def files_of(table: Table, place: Location) -> Inventory:
 
 
 def _files(scan: Scan, locate: Locate, table: Location) -> Inventory:
-    try:
-        tasks = list(scan.plan_files())
-    except (ValueError, NotImplementedError) as error:
-        if "equality" not in str(error):
-            raise
-        raise _unsupported(table, "equality delete files") from None
-    columns, files = _columns(scan), []
-    for task in tasks:
-        data = task.file
+    entries = _entries(scan)
+    deletes_of = _DeleteIndex(
+        [entry for entry in entries if entry.data_file.content], locate, table
+    )
+    columns, specs = _columns(scan), scan.table_metadata.specs()
+    files: dict[str, DataFile] = {}
+    for entry in entries:
+        data = entry.data_file
+        if data.content:
+            continue
         if data.file_format != "PARQUET":
             raise _unsupported(table, f"data files in {data.file_format.name}")
-        if any(delete.file_format not in ("PARQUET", "PUFFIN") for delete in task.delete_files):
-            raise _unsupported(table, "delete files in ORC or Avro")
-        delete_files = tuple(map(locate, sorted({d.file_path for d in task.delete_files})))
-        deletes = DeleteFiles(data.file_path, delete_files) if delete_files else None
+        if data.file_path in files:
+            raise DistsketchError(
+                f"The Iceberg table {table} lists {locate(data.file_path)} twice, which the format "
+                "forbids. Its rows may be meant once, or twice as most engines count them. Roll "
+                "back the commit that added it again, or keep both by rewrite_data_files."
+            )
+        deletes = deletes_of.find(entry)
         size = data.file_size_in_bytes
         stamp = f"{size} {data.record_count}" + (f" {deletes.stamp}" if deletes else "")
-        values = _partition_values(data, scan.table_metadata.specs()[data.spec_id], columns)
+        values = _partition_values(data, specs[data.spec_id], columns)
         location, version = locate(data.file_path), Stamp(stamp, size)
-        files.append(
-            DataFile(location, stamp, values, version=version, table=columns, deletes=deletes)
+        files[data.file_path] = DataFile(
+            location, stamp, values, version=version, table=columns, deletes=deletes
         )
-    return Inventory(files, columns.types)
+    return Inventory(list(files.values()), columns.types, partial(_last_update, scan))
+
+
+def _last_update(scan: Scan) -> str:
+    """Return the latest snapshot that overwrote rows, or "" if the metadata keeps none."""
+    from pyiceberg.table.snapshots import ancestors_of
+
+    for snapshot in ancestors_of(scan.snapshot(), scan.table_metadata):
+        if snapshot.summary is not None and snapshot.summary.operation.value == "overwrite":
+            return str(snapshot.snapshot_id)
+    return ""
+
+
+def _entries(scan: Scan) -> list[ManifestEntry]:
+    """Return the snapshot's data files, whose `content` is 0, and its delete files."""
+    snapshot = scan.snapshot()
+    manifests = snapshot.manifests(scan.io) if snapshot else []
+    lists = at_once(lambda manifest: manifest.fetch_manifest_entry(scan.io), manifests)
+    return [entry for entries in lists for entry in entries]
+
+
+class _DeleteIndex:
+    """Finds the deletes of each data file.
+
+    PyIceberg gives a deletion vector to every file of its partition. So the footers of the Puffin
+    files are read here, once each, to learn which file each vector is for.
+    """
+
+    def __init__(self, entries: Sequence[ManifestEntry], locate: Locate, table: Location) -> None:
+        from pyiceberg.table.delete_file_index import DeleteFileIndex
+
+        self._locate, self._position_files = locate, DeleteFileIndex()
+        puffins: dict[Location, int] = {}  # The sequence number of each.
+        for entry in entries:
+            file = entry.data_file
+            if file.content.name == "EQUALITY_DELETES":
+                raise _unsupported(table, "equality delete files")
+            if file.file_format == "PUFFIN":
+                puffins[locate(file.file_path)] = entry.sequence_number
+            elif file.file_format == "PARQUET":
+                self._position_files.add_delete_file(entry, file.partition)
+            else:
+                raise _unsupported(table, "delete files in ORC or Avro")
+        self._vectors: dict[str, list[tuple[int, Location, Span]]] = {}
+        for puffin, spans in zip(puffins, at_once(vectors_in_puffin, list(puffins)), strict=True):
+            for path, span in spans.items():
+                self._vectors.setdefault(path, []).append((puffins[puffin], puffin, span))
+
+    def find(self, entry: ManifestEntry) -> DeleteFiles | None:
+        """Return the deletes that were committed with a data file or after it, if any."""
+        data, added = entry.data_file, entry.sequence_number or 0
+        listed = self._position_files.for_data_file(added, data, data.partition)
+        files = tuple(map(self._locate, sorted(file.file_path for file in listed)))
+        found = self._vectors.get(data.file_path, ())
+        vectors = tuple((puffin, span) for number, puffin, span in found if number >= added)
+        return DeleteFiles(data.file_path, files, vectors) if files or vectors else None
 
 
 def _unsupported(table: Location, what: str) -> DistsketchError:
@@ -162,7 +255,7 @@ def _columns(scan: Scan) -> TableColumns:
         if number in names:
             marks[STORED_NAMES] = NAME_SEPARATOR.join(names[number])
         if number in defaults:
-            marks[HAS_DEFAULT] = "true"
+            marks[IF_ABSENT] = _HAS_DEFAULT.format(field.name)
         if pa.types.is_struct(type_):
             type_ = pa.struct([marked(inner) for inner in type_])
         elif pa.types.is_map(type_):
@@ -175,7 +268,7 @@ def _columns(scan: Scan) -> TableColumns:
 
 
 def _partition_values(
-    data: ManifestEntry, spec: PartitionSpec, columns: TableColumns
+    data: ListedFile, spec: PartitionSpec, columns: TableColumns
 ) -> dict[str, str | None]:
     """Return the columns that a file is partitioned by as they are, with no transform."""
     by_id = {int(field.metadata[FIELD_ID]): field for field in columns.schema}

@@ -1,6 +1,7 @@
-"""What both formats need: their libraries, and S3's options in each one's words."""
+"""Importing `deltalake` and PyIceberg, and translating storage options to and from them."""
 
 import importlib
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -29,6 +30,7 @@ _S3_PROTOCOLS = ("s3://", "s3a://")
 
 
 def library(module: str, extra: str, table: Location) -> ModuleType:
+    """Import a module, or raise an error that names the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -74,12 +76,11 @@ def options_for_fsspec(url: str, own: Mapping[str, str]) -> dict[str, Any]:
 
 
 def options_for_delta(table: Location) -> dict[str, str]:
-    """Translate fsspec's options. Azure's have the same names in both."""
-    protocol = table.url.main.partition("://")[0]
-    given = {**table.options, **table.options.get(protocol, {})}
+    """Translate fsspec's options, with those of its configuration. Azure's keep their names."""
+    given = dict(table.filesystem()[0].storage_options)
     if not table.url.main.startswith(_S3_PROTOCOLS):
         return {name: value for name, value in given.items() if isinstance(value, str)}
-    given |= given.get("client_kwargs", {})
+    given |= given.get("client_kwargs") or {}
     options = {
         names[0]: str(given[name])
         for option, names in _S3_NAMES.items()
@@ -88,7 +89,18 @@ def options_for_delta(table: Location) -> dict[str, str]:
     }
     if "aws_skip_signature" in options:
         options["aws_skip_signature"] = options["aws_skip_signature"].lower()
-    if endpoint := options.get("aws_endpoint_url"):
+    endpoint = options.get("aws_endpoint_url") or _environment(
+        "AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"
+    )
+    if endpoint:
+        options["aws_endpoint_url"] = endpoint
         options["aws_allow_http"] = str(endpoint.startswith("http://")).lower()
-        options.setdefault("aws_region", "us-east-1")  # As s3fs assumes, where none is set.
+        # s3fs assumes that region where none is set.
+        options.setdefault(
+            "aws_region", _environment("AWS_REGION", "AWS_DEFAULT_REGION") or "us-east-1"
+        )
     return options
+
+
+def _environment(*names: str) -> str | None:
+    return next(filter(None, map(os.environ.get, names)), None)

@@ -2,12 +2,16 @@
 
 import base64
 import datetime as dt
+import hashlib
 import json
 import string
 import sys
+import tracemalloc
+import zlib
 from collections import Counter
 from decimal import Decimal
 
+import fsspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -18,9 +22,10 @@ from pyroaring import BitMap64
 import distsketch
 from distsketch import DistsketchError
 from distsketch.sources.listing import list_files
+from distsketch.sources.tables import delta
 from distsketch.sources.tables.sharing import split_shared
 from distsketch.storage.location import Location
-from tests.helpers import totals
+from tests.helpers import totals, write
 
 ROWS = pa.table({"k": ["a", "b", "a", "c"], "day": [1, 1, 2, 2], "w": [1, 20, 300, 4000]})
 
@@ -68,6 +73,24 @@ def delete_by_vector(folder, added, positions):
     }
     removed = {"path": added["path"], "dataChange": True, "deletionTimestamp": 1}
     commit(folder, {"remove": removed}, {"add": added | {"deletionVector": vector}})
+
+
+def with_schema(folder, change, *features):
+    """Commit the schema as `change` leaves its list of fields, and any reader features."""
+    metadata = logged(folder, "metaData")[-1]
+    schema = json.loads(metadata["schemaString"])
+    change(schema["fields"])
+    protocol = {"minReaderVersion": 3, "minWriterVersion": 7}
+    protocol |= {"readerFeatures": features, "writerFeatures": features}
+    changed = {"metaData": metadata | {"schemaString": json.dumps(schema)}}
+    commit(folder, *[{"protocol": protocol}] * bool(features), changed)
+
+
+def relog(folder, added, **changes):
+    """Commit another description of a file."""
+    removed = {"path": added["path"], "dataChange": True, "deletionTimestamp": 1}
+    commit(folder, {"remove": removed})
+    commit(folder, {"add": added | changes})
 
 
 def with_vectors(path):
@@ -297,3 +320,139 @@ def test_a_widened_column_has_the_wider_type_in_older_files(tmp_path, stored, wi
     commit(tmp_path, {"protocol": protocol}, {"metaData": widened})
     assert distsketch.top(tmp_path, "c::text", where="c is not null").keys == [spelled]
     assert distsketch.top(tmp_path, "c", where=f"c={spelled}").rows == 1
+
+
+NOON = dt.datetime(2024, 2, 1, 12, tzinfo=dt.UTC)
+
+
+@pytest.fixture
+def by_time(tmp_path):
+    """A table whose partition of noon in UTC is logged as a writer in California logged it."""
+    write_deltalake(tmp_path, pa.table({"t": [NOON], "k": ["a"]}), partition_by=["t"])
+    relog(tmp_path, logged(tmp_path, "add")[0], partitionValues={"t": "2024-02-01 04:00:00"})
+    return tmp_path
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_a_partition_time_with_no_offset_has_no_zone(by_time, checkpoint):
+    if checkpoint:
+        DeltaTable(by_time).create_checkpoint()
+        for version in range(3):
+            (by_time / "_delta_log" / f"{version:020}.json").unlink()
+    assert totals(by_time, "t") == {dt.datetime(2024, 2, 1, 4): 1}
+    assert totals(by_time, where="t<2024-02-01 05:00") == {"a": 1}
+
+
+def test_a_stored_time_decides_over_a_partition_time_with_no_offset(by_time):
+    file = write(by_time / "both.parquet", t=[NOON], k=["a"])
+    relog(by_time, logged(by_time, "add")[-1], path=file.name, size=file.stat().st_size)
+    assert totals(by_time, "t", where="t>=2024-02-01 11:00:00Z") == {NOON: 1}
+
+
+def test_partition_times_with_and_without_offsets_are_refused_only_where_used(by_time):
+    write_deltalake(by_time, pa.table({"t": [NOON], "k": ["b"]}), mode="append")
+    assert totals(by_time) == {"a": 1, "b": 1}
+    for options in ({"key": "t"}, {"where": "t>=2024-02-01 11:00:00Z"}):
+        with pytest.raises(
+            DistsketchError, match="column 't', and the log gives its value with no"
+        ):
+            totals(by_time, **options)
+
+
+def test_a_field_that_was_added_inside_a_list_is_null_in_older_files(tmp_path):
+    write_deltalake(tmp_path, pa.table({"k": [1, 2], "items": [[{"a": 1}, None], None]}))
+    newer = pa.table({"k": [3], "items": [[{"a": 2, "b": "x"}]]})
+    write_deltalake(tmp_path, newer, mode="append", schema_mode="merge")
+    same = pa.table({"k": [1, 2], "items": [[{"a": 1}, None], None]}, newer.schema)
+    assert distsketch.compare(tmp_path, pa.concat_tables([same, newer])).equal
+    other = pa.table({"k": [1, 2], "items": [[{"a": 1, "b": ""}, None], None]}, newer.schema)
+    assert not distsketch.compare(tmp_path, pa.concat_tables([other, newer])).equal
+
+
+def test_a_struct_whose_old_fields_were_all_dropped_keeps_its_nulls(tmp_path):
+    rows = pa.table({"k": [1, 2], "s": [{"old": {"deep": 5}}, None]})
+    write_deltalake(tmp_path, rows, configuration={"delta.columnMapping.mode": "name"})
+    marks = {"delta.columnMapping.id": 9, "delta.columnMapping.physicalName": "col-9"}
+    new = {"name": "new", "type": "long", "nullable": True, "metadata": marks}
+    with_schema(tmp_path, lambda fields: fields[1]["type"].update(fields=[new]))
+    now = pa.array([{"new": None}, None], pa.struct({"new": pa.int64()}))
+    assert distsketch.compare(tmp_path, pa.table({"k": [1, 2], "s": now})).equal
+    assert totals(tmp_path, where="s is null") == {2: 1}
+    assert totals(tmp_path, "s.new") == {None: 2}
+
+
+def test_a_variant_is_read_as_its_bytes(tmp_path):
+    values = [{"value": bytes([12, number]), "metadata": b"\1\0\0"} for number in (1, 2)]
+    rows = pa.table({"k": [1, 2], "v": values})
+    write_deltalake(tmp_path, rows)
+    with_schema(tmp_path, lambda fields: fields[1].update(type="variant"), "variantType")
+    assert distsketch.compare(tmp_path, rows).equal
+    assert not distsketch.compare(tmp_path, pa.table({"k": [2, 1], "v": values})).equal
+
+
+def in_vector_file(folder, positions):
+    """Write a file of one deletion vector, and return its descriptor."""
+    bitmap = (1681511377).to_bytes(4, "little") + BitMap64(positions).serialize()
+    framed = len(bitmap).to_bytes(4, "big") + bitmap + zlib.crc32(bitmap).to_bytes(4, "big")
+    (folder / "ab").mkdir()
+    (folder / "ab/deletion_vector_00000000-0000-0000-0000-000000000001.bin").write_bytes(
+        b"\1" + framed
+    )
+    described = {"storageType": "u", "pathOrInlineDv": f"ab{1:020}", "offset": 1}
+    return described | {"sizeInBytes": len(bitmap), "cardinality": len(positions)}
+
+
+def test_a_deletion_vector_in_a_file_is_checked_and_keeps_its_released_stamp(tmp_path):
+    write_deltalake(tmp_path, ROWS, configuration={"delta.enableDeletionVectors": "true"})
+    (added,) = logged(tmp_path, "add")
+    relog(tmp_path, added, deletionVector=in_vector_file(tmp_path, [1, 2]))
+    assert totals(tmp_path, weight="w") == own_totals(DeltaTable(tmp_path)) == {"a": 1, "c": 4000}
+    bits = hashlib.sha256(bytes([0b01100000])).hexdigest()
+    (file,) = list_files([Location.of(tmp_path)])
+    assert file.stamp == f"{added['size']} {added['modificationTime']} {bits}"
+    (vector,) = tmp_path.glob("ab/*")
+    vector.write_bytes(vector.read_bytes()[:-6] + b"\3" + vector.read_bytes()[-5:])
+    with pytest.raises(DistsketchError, match=r"deletion_vector_.*damaged"):
+        totals(tmp_path)
+
+
+def test_planning_keeps_no_byte_for_each_row_under_a_deletion_vector(tmp_path):
+    write_deltalake(tmp_path, ROWS, configuration={"delta.enableDeletionVectors": "true"})
+    (added,) = logged(tmp_path, "add")
+    rows = 40_000_000
+    vector = in_vector_file(tmp_path, [0, rows - 1])
+    relog(tmp_path, added, deletionVector=vector, stats=json.dumps({"numRecords": rows}))
+    tracemalloc.start()
+    try:
+        (file,) = list_files([Location.of(tmp_path)])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < rows / 2
+    assert file.deletes.positions().tolist() == [0, rows - 1]
+
+
+@pytest.mark.parametrize("endpoint_in", ["environment", "fsspec"])
+def test_the_log_is_read_with_the_settings_that_fsspec_finds(
+    folder, s3, web, monkeypatch, endpoint_in
+):
+    # If the settings are lost, these keep every request on this machine.
+    monkeypatch.setenv("AWS_ENDPOINT_URL", web.url)
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(name, "dummy")
+    options = {}
+    if endpoint_in == "environment":
+        monkeypatch.setenv("AWS_ENDPOINT_URL", s3.url)
+        options = {"key": "dummy-key", "secret": "dummy-secret", "skip_instance_cache": True}
+    else:
+        monkeypatch.setitem(fsspec.config.conf, "s3", s3.options)
+    found = totals("s3://bucket/my table", weight="w", storage_options=options)
+    assert found == own_totals(DeltaTable(folder))
+
+
+def test_the_last_commit_that_changed_rows_in_place(folder):
+    DeltaTable(folder).update({"day": "3"}, predicate="day = 1")
+    write_deltalake(folder, ROWS, mode="append")
+    write_deltalake(folder, ROWS, mode="overwrite")
+    found = [delta.files_at(Location.of(folder), n).last_update() for n in (2, 3, 4, 5)]
+    assert found == ["", "3", "3", "5"]

@@ -22,6 +22,7 @@ import distsketch
 from distsketch import DistsketchError
 from distsketch.sources.listing import list_files
 from distsketch.sources.parquet.open_file import open_file
+from distsketch.sources.tables import iceberg
 from distsketch.sources.tables.sharing import split_shared
 from distsketch.storage.location import Location
 from tests.helpers import totals, write
@@ -75,6 +76,22 @@ def add_delete_file(table, path, content, monkeypatch):
         patch.setattr(manifest.ManifestWriterV2, "content", lambda _: manifest.ManifestContent(1))
         with table.transaction() as change, change.update_snapshot().fast_append() as append:
             append.append_data_file(file)
+
+
+def write_puffin(path, deleted):
+    """Write a deletion vector for each data file, given the positions of each."""
+    body, blobs = b"", []
+    for data, positions in deleted.items():
+        vector = bytes.fromhex("d1d33964") + BitMap64(positions).serialize()
+        blob = len(vector).to_bytes(4, "big") + vector + zlib.crc32(vector).to_bytes(4, "big")
+        described = {"type": "deletion-vector-v1", "offset": 4 + len(body), "length": len(blob)}
+        described |= {"fields": [], "snapshot-id": -1, "sequence-number": -1}
+        blobs.append(described | {"properties": {"referenced-data-file": data}})
+        body += blob
+    footer = json.dumps({"blobs": blobs})
+    ending = footer.encode() + len(footer).to_bytes(8, "little")
+    path.write_bytes(b"PFA1".join([b"", body, ending, b""]))
+    return path
 
 
 def test_each_way_to_name_a_table(create):
@@ -170,14 +187,7 @@ def test_rows_in_a_position_delete_file_are_left_out(create, tmp_path, monkeypat
 def test_rows_in_a_deletion_vector_are_left_out(create, tmp_path, monkeypatch):
     table = create()
     data = next(iter(table.scan().plan_files())).file.file_path
-    vector = bytes.fromhex("d1d33964") + BitMap64([1, 2]).serialize()
-    blob = len(vector).to_bytes(4, "big") + vector + zlib.crc32(vector).to_bytes(4, "big")
-    described = {"type": "deletion-vector-v1", "fields": [], "offset": 4, "length": len(blob)}
-    described |= {"snapshot-id": -1, "sequence-number": -1}
-    footer = json.dumps({"blobs": [described | {"properties": {"referenced-data-file": data}}]})
-    path = tmp_path / "vector.puffin"
-    ending = footer.encode() + len(footer).to_bytes(8, "little")
-    path.write_bytes(b"PFA1".join([b"", blob, ending, b""]))
+    path = write_puffin(tmp_path / "vector.puffin", {data: [1, 2]})
     add_delete_file(table, path, manifest.DataFileContent.POSITION_DELETES, monkeypatch)
     assert totals(table, weight="w") == own_totals(table) == {"a": 1, "c": 4000}
 
@@ -200,6 +210,9 @@ def test_a_default_that_an_old_file_lacks_is_refused_by_name(create):
     path.write_text(json.dumps(metadata))
     with pytest.raises(DistsketchError, match="older than column 'size', which has a default"):
         totals(path, "size")
+    with pytest.raises(DistsketchError, match="older than column 'size'"):
+        totals(path, where="size is null")
+    assert totals(path, weight="w") == {"a": 301, "b": 20, "c": 4000}
 
 
 def test_a_folder_that_does_not_show_its_current_metadata_is_refused(create):
@@ -261,3 +274,91 @@ def test_a_float_that_was_made_a_double_is_read_as_one(create):
     assert stored > 0.1
     for name in ("f", "s.f"):
         assert distsketch.top(table, f"{name} * 3", where=f"{name}>0.1").keys == [stored * 3]
+
+
+def test_a_vector_touches_only_its_own_file(create, tmp_path, monkeypatch, s3):
+    table = create()
+    table.append(ROWS)
+    table.append(ROWS)
+    first, second, _ = (task.file.file_path for task in table.scan().plan_files())
+    before = list_files([Location.of(table.metadata_location)])
+    path = write_puffin(folder_of(table) / "data/both.puffin", {first: [0], second: [1, 3]})
+    add_delete_file(table, path, manifest.DataFileContent.POSITION_DELETES, monkeypatch)
+    split = split_shared(before, list_files([Location.of(table.metadata_location)]))
+    assert {f"file://{file.location.path}" for file in split.after} == {first, second}
+    expected = {"a": 902, "b": 40, "c": 8000}
+    assert totals(table, weight="w") == own_totals(table) == expected
+    assert totals("s3://bucket/shop/sales", weight="w", storage_options=s3.options) == expected
+
+
+def test_a_file_that_is_listed_twice_is_refused(create):
+    table = create()
+    (task,) = table.scan().plan_files()
+    with table.transaction() as change, change.update_snapshot().fast_append() as append:
+        append.append_data_file(task.file)
+    with pytest.raises(DistsketchError, match=r"lists .*\.parquet twice"):
+        totals(table)
+
+
+def test_a_file_of_another_size_than_its_manifest_says(create):
+    table = create()
+    (file,) = folder_of(table).glob("data/*")
+    recorded = file.stat().st_size
+    size = write(file, k=["a"]).stat().st_size
+    with pytest.raises(
+        DistsketchError, match=f"{size:,} bytes, but its table records {recorded:,}"
+    ):
+        totals(table)
+
+
+def test_a_field_that_was_added_inside_a_list_or_a_map_is_null_in_older_files(create):
+    def rows(*fields):
+        item = pa.struct(dict.fromkeys(fields, pa.int64()))
+        schema = pa.schema({"items": pa.list_(item), "by": pa.map_(pa.string(), item)})
+        return pa.table({"items": [[{"a": 1, "b": 2}]], "by": [[("x", {"a": 3})]]}, schema)
+
+    table = create(rows("a"))
+    with table.update_schema() as change:
+        change.add_column(("items", "b"), LongType()).add_column(("by", "b"), LongType())
+    table.append(rows("a", "b"))
+    assert distsketch.compare(table, table.scan().to_arrow()).equal
+    assert not distsketch.compare(table, pa.concat_tables([rows("a", "b")] * 2)).equal
+
+
+def test_a_metadata_file_with_no_number_never_loses_to_an_older_one(create):
+    table = create()
+    folder, expected = folder_of(table), own_totals(table)
+    Path(table.metadata_location.removeprefix("file://")).rename(
+        folder / "metadata/vfinal.metadata.json"
+    )
+    with pytest.raises(DistsketchError, match=r"vfinal\.metadata\.json has no number"):
+        totals(folder)
+    (folder / "metadata/version-hint.text").write_text("final")
+    assert totals(folder, weight="w") == expected
+
+
+def test_a_hint_that_is_a_number(create):
+    table = create()
+    folder, expected = folder_of(table) / "metadata", own_totals(table)
+    table.append(ROWS)
+    (folder / "version-hint.text").write_text("1\n")
+    assert totals(folder.parent, weight="w") == expected
+    for file in list(folder.glob("*.metadata.json")):
+        file.rename(folder / f"v{int(file.name[:5])}.metadata.json")
+    with pytest.raises(DistsketchError, match="says 1, but there is a later v2"):
+        totals(folder.parent)
+    (folder / "version-hint.text").write_text("2")
+    assert totals(folder.parent, weight="w") == own_totals(table)
+    (folder / "version-hint.text").write_text("7")
+    with pytest.raises(DistsketchError, match="says '7', which fits 0"):
+        totals(folder.parent)
+
+
+def test_the_last_snapshot_that_changed_rows_in_place(create):
+    table = create()
+    place = Location.of(table.location())
+    assert iceberg.files_of(table, place).last_update() == ""
+    table.delete("k = 'b'")  # It rewrites a file, which Iceberg calls an overwrite.
+    rewrite = table.current_snapshot().snapshot_id
+    table.append(ROWS)
+    assert iceberg.files_of(table, place).last_update() == str(rewrite)
