@@ -5,6 +5,7 @@ A value's *spelling* is its one form in bytes. Its *index* is the value itself w
 """
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -32,6 +33,13 @@ NULL_INDEX = 0x7FF6_D1A5_3C9E_B847
 TOP_BIT = 1 << 63
 _ZEROS_TO_NANOSECONDS = {"s": 9, "ms": 6, "us": 3, "ns": 0}
 _CANONICAL_NAN = 0x7FF8_0000_0000_0000
+_SIXTEEN_BYTES = re.compile(rb".{16}", re.DOTALL)
+_FORMS = {
+    "null": re.compile(rb"(?!)"),  # Nothing but null.
+    "decimal": re.compile(rb"(-?\d{1,99})?e-?\d{1,4}"),
+    "uuid": _SIXTEEN_BYTES,
+    "interval": _SIXTEEN_BYTES,
+}
 
 Spelling = bytes | None
 Name = tuple[Spelling, ...]
@@ -136,7 +144,13 @@ def keys_of(array: pa.Array) -> Keys:
 
 
 def keys_spelled(type_: KeyType, spellings: Sequence[Spelling]) -> Keys:
-    """Index one column from its spellings: slow, but for values that no one Arrow type holds."""
+    """Index one column from its spellings: slow, but for values that no one Arrow type holds.
+
+    Raises `ValueError` for bytes that spell no value of the kind, as a damaged file may hold.
+    """
+    form = _FORMS.get(type_.kind)
+    if form and not all(each is None or form.fullmatch(each) for each in spellings):
+        raise ValueError(f"not the spelling of a key of the kind {type_.kind}")
     array = from_bytes(spellings)
     indices, need_names = fingerprints(array), np.ones(len(array), bool)
     numbers = [int(s or 0) for s in spellings] if type_.kind in NUMBERED else []

@@ -77,7 +77,7 @@ def arrow_values(type_: KeyType, spellings: Sequence[Spelling]) -> pa.Array:
         if unsigned and min(present) < 0:
             return decimal_array([None if v is None else decimal.Decimal(v) for v in values])
         return pa.array(values, pa.uint64() if unsigned else arrow_type(type_))
-    except OverflowError:
+    except (OverflowError, pa.ArrowInvalid):
         return pa.array([json_value(type_, spelling) for spelling in spellings], pa.string())
 
 

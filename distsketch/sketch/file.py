@@ -109,7 +109,9 @@ def _contents(parameters: Parameters, header: Any, sections: dict[str, pa.Array]
     """Build the contents, trusting nothing: kernels do not check their bounds."""
     key_types = tuple(KeyType(type_["kind"], type_["zone"]) for type_ in header["key_types"])
     for type_ in key_types:
-        require(type_.kind in kinds.KINDS and isinstance(type_.zone, str | None), "key types")
+        require(
+            type_.kind in kinds.KINDS and (type_.zone is None or type_.zone.isascii()), "key types"
+        )
     require(type(header["rows"]) is int and header["rows"] >= 0, "rows")
     require(len(sections["cells"]) == parameters.matrix.size, "cells")
     cells = _amounts(sections["cells"], header["weights"]["kind"], header["weights"]["scale"])
@@ -183,5 +185,5 @@ def _origin(fields: Any, sections: dict[str, pa.Array]) -> Origin:
 def _period(fields: Any, paths: pa.Array) -> Period:
     by, name, types = fields["by"], fields["name"], tuple(fields["partition_types"])
     require(all(isinstance(text, str) for text in (by, name, *types)), "period")
-    require(paths.type == pa.uint64(), "period")
+    require(paths.type == pa.uint64() and bool(name.encode(errors="surrogateescape")), "period")
     return Period(by, name, types, frozenset(to_numpy(paths).tolist()))

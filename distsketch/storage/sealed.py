@@ -91,6 +91,8 @@ def damage_explained() -> Iterator[None]:
         raise DistsketchError(str(error).rstrip(".")) from None
     except (
         ValueError,
+        ArithmeticError,
+        RecursionError,
         LookupError,
         TypeError,
         AttributeError,
