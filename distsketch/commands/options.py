@@ -129,8 +129,15 @@ class Options:
         Kind.TEXT,
         "encode",
         "--dropped HOW",
-        "With --by, where a period's files have left the data: keep their rows and add new files "
-        "to them, or forget them. [default: leave such a sketch as it is, unless it can only grow]",
+        "With --by: keep or forget the rows of a file that has left the data. "
+        "The folder remembers it. [default: stop and ask, where it matters]",
+    )
+    overwritten: str | None = _option(
+        Kind.TEXT,
+        "encode",
+        "--overwritten HOW",
+        "With --by: keep or forget the rows of a file's earlier version. "
+        "The folder remembers it. [default: forget with --dropped forget, else stop and ask]",
     )
 
     rows: bool = _option(

@@ -21,6 +21,7 @@ _CHOICES = {
     "sign": ("positive", "negative"),
     "rank": ("total", "change"),
     "dropped": ("keep", "forget"),
+    "overwritten": ("keep", "forget"),
 }
 _ONLY_WITH_ROWS = ("id", "ignore", "rename", "round")
 _NOT_WITH_ROWS = ("key", "weight", "by", "k", "epsilon", "seed", "scheme", "universe_bits")
@@ -94,8 +95,9 @@ class Request(Options):
         return cast("Command", import_module(f"distsketch.commands.{name}"))
 
     def _check_encode(self) -> None:
-        if self.has("dropped") and not self.has("by"):
-            raise UsageError("--dropped goes only with --by.")
+        for name in ("dropped", "overwritten"):
+            if self.has(name) and not self.has("by"):
+                raise UsageError(f"--{name} goes only with --by.")
         for name in _NOT_WITH_ROWS if self.rows else _ONLY_WITH_ROWS:
             if self.has(name):
                 relation = "does not go with" if self.rows else "goes only with"

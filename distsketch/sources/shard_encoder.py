@@ -110,7 +110,7 @@ class ShardEncoder(Generic[Slot]):
             self._add_waiting(slot)
             self.add(slot, batch)
             return
-        copy = _joined([batch])  # A slice would keep the whole of its batch alive.
+        copy = joined([batch])  # A slice would keep the whole of its batch alive.
         size = sum(_ARRAY_BYTES + column.get_total_buffer_size() for column in columns_of(copy))
         self._waiting.setdefault(slot, []).append(copy)
         self._waiting_bytes[slot] = self._waiting_bytes.get(slot, 0) + size
@@ -143,7 +143,7 @@ class ShardEncoder(Generic[Slot]):
         runs = itertools.groupby(
             self._waiting.pop(slot, []), lambda b: (b.source, [c.type for c in columns_of(b)])
         )
-        return [_joined(list(run)) for _, run in runs]
+        return [joined(list(run)) for _, run in runs]
 
 
 def read_batch(query: Query, batch: Batch) -> tuple[Keys, Amounts | None]:
@@ -182,7 +182,7 @@ def widest_row(batch: Batch) -> int:
     )
 
 
-def _joined(batches: list[Batch]) -> Batch:
+def joined(batches: list[Batch]) -> Batch:
     """Copy batches into one, with no dictionaries."""
     by_column = zip(*map(columns_of, batches), strict=True)
     columns = [pa.concat_arrays([unwrapped(part) for part in parts]) for parts in by_column]

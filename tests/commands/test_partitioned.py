@@ -34,7 +34,7 @@ def test_after_one_partition_changes_only_its_sketch_is_rewritten(cli, tmp_path)
     assert sum(map(distsketch.load, (tmp_path / "s").iterdir())) == fresh
 
 
-@pytest.mark.parametrize("option", [["--weight", "w"], ["--seed", "1"], ["--where", "w>0"]])
+@pytest.mark.parametrize("option", [["--weight", "w"], ["--where", "w>0"]])
 def test_other_options_make_every_sketch_stale(cli, days, option):
     cli(*BY_DAY)
     assert "Encoded 3 partitions" in cli(*BY_DAY, *option).err

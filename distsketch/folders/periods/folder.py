@@ -1,29 +1,48 @@
-"""The folder that `encode --by` keeps: its sketch files, its lock and its index."""
+"""The folder that `encode --by` keeps.
+
+NAME=VALUE.sketch   the sketch of a period
+.replaced/          earlier sketches, with rows that the present ones lack
+.kept/              the part of a period's sketch whose files have left the data
+.choices.json       what the user said of such rows
+.index.json         the periods of each data file
+"""
 
 import hashlib
 import json
-import logging
 import os
+import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
+from typing import TypeVar
+from urllib.parse import unquote
+
+from dask.system import CPU_COUNT
 
 from distsketch.errors import DistsketchError, MissingFileError
 from distsketch.keys.kinds import KeyTypes
+from distsketch.notes import tell
 from distsketch.sketch import file
-from distsketch.sketch.contents import Origin
+from distsketch.sketch.contents import Contents, Origin
 from distsketch.sketch.parameters import Parameters
 from distsketch.sources.partitions import partition_name
 from distsketch.storage.location import Location
 
-_log = logging.getLogger("distsketch")
+REPLACED = ".replaced"
+_KEPT, _CHOICES, _INDEX = ".kept", ".choices.json", ".index.json"
+# Sketches are made and read on threads of this process, since workers need not see the folder.
+# Each thread holds a few, so their number is bounded.
+_THREADS = min(CPU_COUNT, 8)
 
-SET_ASIDE = ".replaced"  # The subfolder for sketches that may hold rows which no data has.
-_INDEX = ".index.json"
+Index = dict[int, frozenset[str]]  # For each file's identity, the periods that it has rows of.
+_T = TypeVar("_T")
+_U = TypeVar("_U")
 
-# For each file's identity, the periods that it has rows of.
-Index = dict[int, frozenset[str]]
+
+class ConcurrentWriteError(DistsketchError):
+    """Another run wrote a sketch after this one had looked at it."""
 
 
 @dataclass(frozen=True)
@@ -33,49 +52,114 @@ class Header:
     parameters: Parameters
     origin: Origin
     key_types: KeyTypes
-    rows: int
+
+    @classmethod
+    def of(cls, contents: Contents) -> "Header":
+        return cls(contents.parameters, contents.origin, contents.key_types)
 
 
 @dataclass(frozen=True)
 class Record:
-    """A sketch file as a run found it."""
+    """A sketch file as a run last saw it."""
 
-    digest: bytes
+    digest: str
     header: Header | None  # None if the file cannot be read as a sketch.
+    kept: Header | None = None  # Of its part in `.kept`.
 
 
 @dataclass(frozen=True)
-class Folder:
-    location: Location
+class Choices:
+    """What becomes of rows that have left the data: "keep", "forget", or None if nobody said."""
 
-    def periods(self, label: str) -> list[str]:
-        """Return the periods that have a sketch, as `label=value`."""
-        names = self.location.names() if self.location.is_folder() else []
-        prefix = partition_name(label, "")
-        sketches = [name for name in names if name.startswith(prefix) and name.endswith(".sketch")]
-        return [name.removesuffix(".sketch") for name in sketches]
+    dropped: str | None = None  # Of a file that is gone.
+    overwritten: str | None = None  # Of a file's earlier version.
+    # The digests of the sketches that were kept because all their files had gone.
+    gone: list[str] = field(default_factory=list)
+    last_update: str = ""  # The latest commit seen that changed a table's rows in place.
+
+
+class Folder:
+    """Reads and writes the files of periods, which are named as in `day=2024-02-01`."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self._records: dict[str, Record] = {}
+        self._file_names: dict[str, str] = {}
+        self._taken: set[str] = set()  # The file names, in lower case.
+
+    def survey(self, labels: set[str]) -> Mapping[str, Record]:
+        """Read the header of each period's sketch. A failure of the store is raised."""
+        self._file_names = _sketches_in(self.location, labels)
+        self._taken = {name.lower() for name in self._file_names.values()}
+        with_kept = _sketches_in(self.location / _KEPT, labels)
+
+        def record(period: str) -> Record | None:
+            data = _bytes_of(self.sketch(period))
+            kept = _bytes_of(self._kept(period)) if period in with_kept else None
+            return None if data is None else Record(_digest(data), _header(data), _header(kept))
+
+        periods = list(self._file_names)
+        records = zip(periods, on_threads(record, periods), strict=True)
+        self._records = {period: found for period, found in records if found}
+        return dict(self._records)
 
     def sketch(self, period: str) -> Location:
-        return self.location / f"{period}.sketch"
+        """Return the place of a period's sketch.
 
-    def read(self, period: str) -> bytes | None:
-        return _bytes_of(self.sketch(period))
+        Some disks ignore case. So a name that differs from another's only in case has its
+        letters escaped, and still reads as the same label.
+        """
+        if period not in self._file_names:
+            name = f"{period}.sketch"
+            if name.lower() in self._taken:
+                label, _, value = period.partition("=")
+                name = f"{label}={re.sub('%..|[a-zA-Z]', _escaped, value)}.sketch"
+            self._file_names[period] = name
+            self._taken.add(name.lower())
+        return self.location / self._file_names[period]
 
-    def record(self, period: str) -> Record | None:
-        """Read a sketch's header. A failure of the store is raised, and not taken for damage."""
-        data = self.read(period)
-        if data is None:
+    def read(self, period: str) -> Contents:
+        """Return a period's sketch. Like each write, it may raise `ConcurrentWriteError`."""
+        return file.from_bytes(self._as_last_seen(period) or b"")
+
+    def read_kept(self, period: str) -> Contents:
+        return file.read(self._kept(period))
+
+    def write_kept(self, period: str, contents: Contents) -> None:
+        self._kept(period).write(file.to_bytes(contents))
+
+    def write(self, period: str, contents: Contents | None, *, keep_copy: bool) -> Record | None:
+        """Replace a period's sketch or, given None, remove it. Threads may write different ones.
+
+        Without a lock, another run can still write between the check and the write. The sketch
+        that wins is whole and lists its files, so the next run adds whatever it lacks.
+        """
+        data = None if contents is None else file.to_bytes(contents)
+        earlier, sketch = self._as_last_seen(period), self.sketch(period)
+        if earlier and keep_copy:
+            name = f"{period}.{_digest(earlier)[:8]}.sketch"
+            (self.location / REPLACED / name).write(earlier)
+        if contents is None or data is None:
+            with sketch.explained("write"):
+                filesystem, path = sketch.filesystem()
+                filesystem.rm_file(path)
             return None
-        try:
-            contents = file.from_bytes(data)
-        except DistsketchError:
-            return Record(digest_of(data), None)
-        header = Header(contents.parameters, contents.origin, contents.key_types, contents.rows)
-        return Record(digest_of(data), header)
+        sketch.write(data)
+        self._records[period] = Record(_digest(data), Header.of(contents))
+        return self._records[period]
 
-    def set_aside(self, period: str, data: bytes) -> None:
-        """Keep a sketch that is about to be replaced, under a name that no other has."""
-        (self.location / SET_ASIDE / f"{period}.{digest_of(data).hex()[:8]}.sketch").write(data)
+    def read_choices(self) -> Choices:
+        location = self.location / _CHOICES
+        try:
+            choices = Choices(**json.loads(_bytes_of(location) or b"{}"))
+            if {choices.dropped, choices.overwritten} <= {None, "keep", "forget"}:
+                return choices
+        except (ValueError, TypeError):
+            pass
+        raise DistsketchError(f"{location} is damaged. Delete it, and run this again.")
+
+    def write_choices(self, choices: Choices) -> None:
+        (self.location / _CHOICES).write(json.dumps(asdict(choices)).encode())
 
     def read_index(self, split: str) -> Index:
         """Return the index, if it was made by the same `split` of rows into periods.
@@ -118,7 +202,7 @@ class Folder:
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                _log.warning(f"Another run is updating {self.location}. Waiting for it to end.")
+                tell(f"Another run is updating {self.location}. Waiting for it to end.")
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
             except OSError:
                 pass  # Some network filesystems have no locks. They are then like object stores.
@@ -131,9 +215,51 @@ class Folder:
         finally:
             os.close(descriptor)
 
+    def _kept(self, period: str) -> Location:
+        return self.location / _KEPT / self.sketch(period).name
 
-def digest_of(data: bytes) -> bytes:
-    return hashlib.sha256(data).digest()
+    def _as_last_seen(self, period: str) -> bytes | None:
+        data, record = _bytes_of(self.sketch(period)), self._records.get(period)
+        if (None if data is None else _digest(data)) != (record.digest if record else None):
+            raise ConcurrentWriteError(
+                f"Another run keeps writing to {self.location}, so {period} could not be updated. "
+                "No row is counted twice: run this again when the other has ended."
+            )
+        return data
+
+
+def on_threads(function: Callable[[_T], _U], items: Sequence[_T]) -> Iterator[_U]:
+    """Map a function over items, in order, with only a few results in memory at a time."""
+    size = 4 * _THREADS
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for start in range(0, len(items), size):
+            yield from pool.map(function, items[start : start + size])
+
+
+def _sketches_in(folder: Location, labels: set[str]) -> dict[str, str]:
+    """Return the file name of each period that has a sketch."""
+    found = {}
+    for name in folder.names() if folder.is_folder() else []:
+        for label in labels:
+            prefix = partition_name(label, "")
+            if name.startswith(prefix) and name.endswith(".sketch"):
+                value = unquote(name[len(prefix) : -len(".sketch")], errors="surrogateescape")
+                found[partition_name(label, value)] = name
+    return found
+
+
+def _escaped(letter: re.Match[str]) -> str:
+    return letter[0] if letter[0].startswith("%") else f"%{ord(letter[0]):02X}"
+
+
+def _header(data: bytes | None) -> Header | None:
+    with suppress(DistsketchError):
+        return Header.of(file.from_bytes(data)) if data else None
+    return None
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
 
 
 def _bytes_of(location: Location) -> bytes | None:

@@ -1,12 +1,45 @@
-"""What a run of `encode --by` did, and what the user must be told of it."""
+"""What a run of `encode --by` did, or why it stopped, in words for the user."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from distsketch.errors import count
-from distsketch.folders.periods.folder import SET_ASIDE
+from distsketch.errors import DistsketchError, count
+from distsketch.folders.periods.folder import REPLACED
+from distsketch.folders.periods.period import Action, Period, Question
+from distsketch.folders.periods.recipe import Recipe
 from distsketch.sources.listing import some
 from distsketch.storage.location import Location
+
+_QUESTIONS = {
+    Question.DROPPED: (
+        "Files that {periods} counted are gone, and the data has other rows for the period. If old "
+        "files are dropped and their rows should still count, add --dropped keep. If files are "
+        "compacted, corrected or deleted on purpose, add --dropped forget."
+    ),
+    Question.OVERWRITTEN: (
+        "Files that {periods} counted were overwritten with other rows. If a file's new version "
+        "corrects or extends the old one, add --overwritten forget. If it is another batch under "
+        "the same name, and both should count, add --overwritten keep."
+    ),
+    Question.UPDATED: (
+        "The table has no rows for {periods} any more, and its log has updates, which may have "
+        "moved them to another period. To match the table, add --overwritten forget. If old rows "
+        "are only deleted, and should still count, add --overwritten keep."
+    ),
+    Question.RENAMED: (
+        "The files of {periods} are gone, and the data now has {first.renamed_to}, so its rows "
+        "would be in two periods. To replace the old sketches, add --overwritten forget."
+    ),
+    Question.MIXED: (
+        "Of the files that {periods} counted, some are gone and others were overwritten, and a "
+        "sketch cannot tell their rows apart. Give --dropped and --overwritten the same value."
+    ),
+    Question.OPTIONS: (
+        "The key, weight or filters are not those of {periods}, and some of the files counted "
+        "there are gone or changed. Use the earlier options, or write to another folder, or add "
+        "--dropped forget --overwritten forget to go on without those rows."
+    ),
+}
 
 
 @dataclass
@@ -14,11 +47,10 @@ class Outcome:
     """What became of each period, as `name=value`.
 
     Attributes:
-        written: Their sketches were made or changed.
+        written: Their sketches were made, changed or removed.
         unchanged: Their sketches already held just what the data has.
-        held: The data has rows that their sketches lack, but also lacks rows that those hold.
-            They were left as they were. `dropped` says what to do with them.
-        gone: Some or all of their files have left the data. Their sketches are kept.
+        held: They have another key, weight or filter, and no files left to be made again from.
+        gone: Some or all of their files have left the data. Their sketches keep those rows.
         filtered: They are outside the filter, and were left as they were.
     """
 
@@ -29,76 +61,54 @@ class Outcome:
     filtered: list[str] = field(default_factory=list)
 
 
-@dataclass
-class Remarks:
-    """Periods of an outcome that need a word more."""
-
-    redone: list[str] = field(default_factory=list)  # Made again, as their files changed.
-    set_aside: list[str] = field(default_factory=list)
-    added: list[str] = field(default_factory=list)  # New files, on top of rows that are gone.
-    damaged: list[str] = field(default_factory=list)
-    new_options: list[str] = field(default_factory=list)  # Made again with this run's options.
-    old_options: list[str] = field(default_factory=list)  # Left with other options.
-    held_rows: dict[str, tuple[int, int]] = field(default_factory=dict)  # In sketch, and in data.
-
-
-def summary(outcome: Outcome, noun: str, folder: Location) -> str:
-    which = f" ({some(outcome.written)})" if outcome.written else ""
-    return (
-        f"Encoded {count(len(outcome.written), noun)}{which} into {folder}; "
-        f"{len(outcome.unchanged):,} unchanged."
+def refusal(questions: Mapping[Question, Sequence[Period]]) -> DistsketchError:
+    """Return the error that names each choice that the user must make."""
+    texts = [
+        _QUESTIONS[question].format(periods=some([p.name for p in periods]), first=periods[0])
+        for question, periods in questions.items()
+    ]
+    return DistsketchError(
+        f"No sketch was changed. {' '.join(texts)} The folder remembers the choice."
     )
 
 
 def notes(
-    outcome: Outcome, remarks: Remarks, folder: Location, dropped: str | None
+    outcome: Outcome, done: Sequence[tuple[Period, Action]], recipe: Recipe, folder: Location
 ) -> Iterator[str]:
     """Say what was replaced and what was left alone: a sketch may be all there is of its rows."""
-    aside = folder / SET_ASIDE
-    if remarks.new_options:
-        yield f"Made again, since the options changed: {some(remarks.new_options)}."
-    if remarks.redone:
-        yield f"Made again from the data as it is, since files changed: {some(remarks.redone)}."
-    if remarks.set_aside:
+    noun = "partition" if recipe.is_partition else "period"
+    which = f" ({some(outcome.written)})" if outcome.written else ""
+    yield (
+        f"Encoded {count(len(outcome.written), noun)}{which} into {folder}; "
+        f"{len(outcome.unchanged):,} unchanged."
+    )
+    copies = f"The earlier sketches are in {folder / REPLACED}."
+    remade = [period for period, action in done if action is Action.REMAKE]
+    if names := [p.name for p in remade if not p.same_options]:
+        yield f"Made again, since the options changed: {some(names)}. {copies}"
+    if names := [p.name for p in remade if p.same_options]:
+        yield f"Made again from the data as it is, since files changed: {some(names)}. {copies}"
+    if names := [p.name for p in remade if not (p.new or p.counted or p.kept)]:
+        yield f"Removed, as no rows are left: {some(names)}."
+    if names := [p.name for p, _ in done if p.new and p.record and not p.record.header]:
+        yield f"Unreadable, so made again from the data: {some(names)}. {copies}"
+    if names := [p.name for p, action in done if action is Action.KEEP and p.new]:
         yield (
-            f"Made again from the data as it is, since files are gone and others came: "
-            f"{some(remarks.set_aside)}. That is right if files were moved or compacted. If rows "
-            f"were dropped and should still count, merge in the earlier sketches, which are kept "
-            f"in {aside}, and use --dropped keep from now on."
+            f"New files were added to the rows of files that are gone: {some(names)}. If those "
+            "were moved or compacted into the new ones, their rows count twice, and "
+            "--dropped forget --overwritten forget makes the sketches match the data."
         )
-    if remarks.added:
-        yield (
-            f"New files were added to the rows of files that are gone: {some(remarks.added)}. If "
-            "those were moved or compacted into the new ones, their rows count twice, and "
-            "--dropped forget makes the sketches match the data."
-        )
-    if remarks.damaged:
-        yield f"Unreadable, so made again from the data: {some(remarks.damaged)}. See {aside}."
+    if names := [p.name for p, _ in done if p.new and p.parameters != recipe.parameters]:
+        yield f"Updated in their own size and seed, as new ones are for new periods: {some(names)}."
     if outcome.filtered:
         yield f"Outside the filter, so left as they were: {some(outcome.filtered)}."
-    if outcome.gone and dropped == "keep":
-        yield f"Kept, with rows that have left the data: {some(outcome.gone)}."
-    elif outcome.gone:
+    if outcome.gone:
         yield (
             f"Gone from the data, or not named in this run: {some(outcome.gone)}, in whole or in "
-            "part. Their sketches are kept, with those rows, until you delete them."
-        )
-    if remarks.old_options:
-        yield (
-            f"Made with other options, and not made again: {some(remarks.old_options)}. "
-            "They may not combine with the rest of the folder."
+            "part. Their sketches are kept, with those rows."
         )
     if outcome.held:
-        yield _held_note(outcome.held, remarks, dropped)
-
-
-def _held_note(held: list[str], remarks: Remarks, dropped: str | None) -> str:
-    in_sketch, in_data = remarks.held_rows[held[0]]
-    late = "If the new files have only rows that were never counted, add --dropped keep. "
-    can_keep = not dropped and not set(held) <= set(remarks.old_options)
-    return (
-        f"NOT updated, though the data has new or changed files for them: {some(held)}. Their "
-        f"sketches hold rows that the data no longer has ({held[0]} has {count(in_sketch, 'row')}, "
-        f"and the data {in_data:,}), so they are kept as they were. {late if can_keep else ''}"
-        "To make them match the data and lose those rows, use --dropped forget."
-    )
+        yield (
+            f"Made with other options, and not made again as their files are gone: "
+            f"{some(outcome.held)}. They may not combine with the rest of the folder."
+        )

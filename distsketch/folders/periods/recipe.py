@@ -10,9 +10,9 @@ from distsketch.keys.headings import heading
 from distsketch.sketch.contents import Origin, Period
 from distsketch.sketch.parameters import Parameters
 from distsketch.sources.datafile import DataFile
-from distsketch.sources.dataset import origin_of
+from distsketch.sources.dataset import Dataset, origin_of
+from distsketch.sources.files import FileDataset
 from distsketch.sources.parquet.catalog import partition_types
-from distsketch.sources.parquet.footers import read_footers
 from distsketch.storage.location import Location
 
 
@@ -20,7 +20,7 @@ from distsketch.storage.location import Location
 class Recipe:
     by: str  # The column or expression, as it was written.
     is_partition: bool  # Whether a file's path gives its one period.
-    parameters: Parameters
+    parameters: Parameters  # For new sketches. One that is there keeps its own.
     # What each sketch records. It has no filter on the period: within a period such a filter
     # changes nothing, so one that moves on each night does not make old sketches stale.
     recorded: Query
@@ -36,14 +36,15 @@ class Recipe:
         query: Query,
         parameters: Parameters,
         sources: Sequence[Location],
-        files: Sequence[DataFile],
+        dataset: Dataset,
     ) -> "Recipe":
+        files = dataset.files if isinstance(dataset, FileDataset) else []
         types = partition_types(files)
         # A table's files that are older than its partitioning hold the column themselves.
         in_table = [file for file in files if file.table is not None]
         is_partition = by in types and all(by in file.partitions for file in in_table)
         on_period = [f for f in query.where if is_about(f.text, [heading(by)])]
-        if on_period and heading(by) != by and _has_column(files, heading(by)):
+        if on_period and heading(by) != by and _has_column(dataset, heading(by)):
             on_period = []  # As in SQL, a column comes before an alias.
         others = tuple(f for f in query.where if f not in on_period)
         recorded = replace(query, where=others)
@@ -100,8 +101,10 @@ def _hashed(text: str) -> int:
     return int.from_bytes(digest[:8], "little")
 
 
-def _has_column(files: Sequence[DataFile], name: str) -> bool:
-    for file in files:
-        if footer := read_footers([file], [])[0]:
-            return name in footer.columns or name in file.partitions
-    return False
+def _has_column(dataset: Dataset, name: str) -> bool:
+    """Whether the first file has a column. Looking in every file would cost each run too much."""
+    if not isinstance(dataset, FileDataset):
+        return False
+    sure = [file for file in dataset.files if not file.uncertain]
+    sample = dataset.only(sure[:1] or dataset.files)
+    return name in sample.schema(Query.of_filters([])).top_level

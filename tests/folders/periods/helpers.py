@@ -7,6 +7,7 @@ from tests.helpers import as_dict, write
 SMALL = {"k": 3, "epsilon": 1}
 BY_DAY = ["encode", "d", "--key", "k", "--weight", "w", "--by", "date(at) as day", "-o", "s"]
 BY_DAY += ["-k", "3", "--epsilon", "1"]
+FIRST = {1: {"x": 1}, 2: {"x": 2, "y": 4}, 3: {"y": 8}}
 
 
 def write_rows(path, *rows):
@@ -19,6 +20,18 @@ def write_rows(path, *rows):
 def encode_days(root, **options):
     arguments = root / "d", "date(at) as day", root / "s", "k", "w"
     return distsketch.encode_by(*arguments, **SMALL | options)
+
+
+def two_files_and_their_sketches(root):
+    """Write two files that share a day, whose totals are `FIRST`."""
+    write_rows(root / "d" / "a.parquet", (1, "x", 1), (2, "x", 2))
+    write_rows(root / "d" / "b.parquet", (2, "y", 4), (3, "y", 8))
+    encode_days(root)
+    return root
+
+
+def days(names):
+    return [int(name[-2:]) for name in names]
 
 
 def by_day(folder):

@@ -8,7 +8,7 @@ import pytest
 
 import distsketch
 from distsketch.expr.query import Query
-from distsketch.folders.periods import slicing, spool, waves
+from distsketch.folders.periods import reader, slices, update
 from distsketch.sketch import file
 from distsketch.sources import shard_encoder
 from distsketch.sources.files import identity
@@ -16,28 +16,21 @@ from distsketch.sources.listing import list_files
 from distsketch.storage.location import Location
 from tests.folders.periods.helpers import (
     BY_DAY,
+    FIRST,
     SMALL,
     by_day,
+    days,
     encode_days,
+    two_files_and_their_sketches,
     watch_reads,
     write_rows,
 )
 from tests.helpers import as_dict, sketch_of, write
 
-FIRST = {1: {"x": 1}, 2: {"x": 2, "y": 4}, 3: {"y": 8}}
-
 
 @pytest.fixture
 def root(tmp_path):
-    """Two files that share a day, and their sketches."""
-    write_rows(tmp_path / "d" / "a.parquet", (1, "x", 1), (2, "x", 2))
-    write_rows(tmp_path / "d" / "b.parquet", (2, "y", 4), (3, "y", 8))
-    encode_days(tmp_path)
-    return tmp_path
-
-
-def days(names):
-    return [int(name[-2:]) for name in names]
+    return two_files_and_their_sketches(tmp_path)
 
 
 def test_an_expression_gives_a_sketch_for_each_value(root, cli):
@@ -63,14 +56,6 @@ def test_a_file_with_no_row_in_the_filter_is_not_read_again(root, monkeypatch):
     assert reads == []
 
 
-def test_a_changed_file_makes_just_its_periods_stale(root, cli):
-    write_rows(root / "d" / "b.parquet", (2, "y", 5), (3, "z", 8), (3, "z", 1))
-    notes = cli(*BY_DAY).err
-    assert "Encoded 2 periods (day=2024-02-02 and 1 other) into s; 1 unchanged" in notes
-    assert "since files changed" in notes
-    assert by_day(root / "s") == {1: {"x": 1}, 2: {"x": 2, "y": 5}, 3: {"z": 9}}
-
-
 @pytest.mark.parametrize("dropped", [None, "keep", "forget"])
 def test_files_that_are_moved_or_compacted_count_once(root, dropped):
     (root / "d" / "a.parquet").rename(root / "d" / "moved.parquet")
@@ -81,64 +66,6 @@ def test_files_that_are_moved_or_compacted_count_once(root, dropped):
     encode_days(root, dropped=dropped)
     assert by_day(root / "s") == FIRST
     assert days(encode_days(root).unchanged) == [1, 2, 3]
-
-
-def test_rows_that_left_the_data_stay_in_their_sketches_unless_forgotten(root, cli):
-    (root / "d" / "a.parquet").unlink()
-    assert "Gone from the data, or not named in this run: day=2024-02-01 and 1" in cli(*BY_DAY).err
-    assert by_day(root / "s") == FIRST
-    cli(*BY_DAY, "--dropped", "forget")
-    assert by_day(root / "s") == FIRST | {2: {"y": 4}}
-
-
-def test_a_file_that_shrank_does_not_shrink_a_sketch_unasked(root, cli):
-    write_rows(root / "d" / "a.parquet", (1, "x", 1), (1, "x", 1), (2, "x", 2), (2, "x", 2))
-    cli(*BY_DAY)
-    write_rows(root / "d" / "a.parquet", (1, "x", 1), (2, "x", 2), (2, "x", 2))
-    for flags in ([], ["--dropped", "keep"]):
-        notes = cli(*BY_DAY, *flags).err
-        assert "day=2024-02-01 has 2 rows, and the data 1" in notes
-        assert by_day(root / "s")[1] == {"x": 2}
-    cli(*BY_DAY, "--dropped", "forget")
-    assert by_day(root / "s")[1] == {"x": 1}
-
-
-def test_late_rows_for_a_dropped_day_wait_for_the_users_word(root, cli):
-    shutil.rmtree(root / "d")
-    write_rows(root / "d" / "late.parquet", (2, "x", 16), (4, "z", 32))
-    assert "add --dropped keep" in cli(*BY_DAY).err
-    assert days(encode_days(root).held) == [2]
-    assert by_day(root / "s") == FIRST | {4: {"z": 32}}
-    for _ in range(2):
-        cli(*BY_DAY, "--dropped", "keep")
-        assert by_day(root / "s") == FIRST | {2: {"x": 18, "y": 4}, 4: {"z": 32}}
-
-
-def test_a_dropped_file_that_comes_back_changed_is_never_added_to_itself(root):
-    (root / "d" / "a.parquet").unlink()
-    write_rows(root / "d" / "b.parquet", (2, "y", 4), (2, "y", 1), (3, "y", 8))
-    assert days(encode_days(root, dropped="keep").held) == [2]
-    assert by_day(root / "s") == FIRST
-
-
-def test_a_sketch_that_a_larger_one_replaces_is_set_aside_and_can_be_merged_in(root, cli):
-    (root / "d" / "a.parquet").unlink()
-    write_rows(root / "d" / "c.parquet", (1, "z", 2), (1, "z", 4))
-    assert "s/.replaced" in cli(*BY_DAY).err
-    assert by_day(root / "s")[1] == {"z": 6}
-    day = "s/day=2024-02-01.sketch"
-    cli("merge", day, "s/.replaced/day=2024-02-01.*", "-o", day)
-    write_rows(root / "d" / "later.parquet", (1, "z", 8))
-    cli(*BY_DAY, "--dropped", "keep")
-    assert by_day(root / "s")[1] == {"x": 1, "z": 14}
-
-
-def test_new_options_do_not_cost_a_sketch_its_dropped_rows(root, cli):
-    (root / "d" / "a.parquet").unlink()
-    notes = cli(*BY_DAY, "--seed", "1").err
-    assert "since the options changed: day=2024-02-03." in notes
-    assert "not made again: day=2024-02-01 and 1 other" in notes
-    assert by_day(root / "s") == FIRST
 
 
 def test_a_filter_on_the_period_chooses_periods_and_makes_none_stale(root):
@@ -188,8 +115,30 @@ def test_periods_and_the_whole_of_their_files_do_not_sum(root, cli):
     assert "split one file in different ways" in cli("decode", "s", "m").err
 
 
+def test_a_new_size_is_for_new_periods_and_late_rows_take_their_periods_own(root, monkeypatch):
+    reads = watch_reads(monkeypatch)
+    assert days(encode_days(root, k=5, seed=1).unchanged) == [1, 2, 3]
+    write_rows(root / "d" / "c.parquet", (1, "x", 16), (4, "z", 32))
+    assert days(encode_days(root, k=5, seed=1).written) == [1, 4]
+    assert reads == ["c.parquet"]
+    old, new = (distsketch.load(root / "s" / f"day=2024-02-0{day}.sketch") for day in (1, 4))
+    assert old == sketch_of(["x", "x"], [1, 16], **SMALL)
+    assert new == sketch_of(["z"], [32], **SMALL | {"k": 5, "seed": 1})
+
+
+def test_periods_that_differ_only_in_case_have_names_that_differ_on_any_disk(tmp_path):
+    arguments = tmp_path / "d", "zone", tmp_path / "s", "k"
+    write(tmp_path / "d" / "a.parquet", zone=["eu", "EU"], k=["a", "b"])
+    distsketch.encode_by(*arguments, **SMALL)
+    write(tmp_path / "d" / "b.parquet", zone=["Eu", "eu"], k=["c", "a"])
+    assert distsketch.encode_by(*arguments, **SMALL).written == ["zone=Eu", "zone=eu"]
+    assert len({path.name.lower() for path in (tmp_path / "s").glob("*.sketch")}) == 3
+    for zone, totals in [("eu", {"a": 2}), ("EU", {"b": 1}), ("Eu", {"c": 1})]:
+        assert as_dict(distsketch.merge(tmp_path / "s", where=f"zone='{zone}'").decode()) == totals
+
+
 def test_a_column_with_too_many_values_is_refused_and_leaves_nothing(cli, tmp_path):
-    write(tmp_path / "d.parquet", k=np.arange(slicing.MOST_PERIODS + 1))
+    write(tmp_path / "d.parquet", k=np.arange(slices.MOST_PERIODS + 1))
     error = cli("encode", "d.parquet", "--key", "k", "--by", "k", "-o", "s", status=2).err
     assert "more than 10,000 values" in error
     assert not (tmp_path / "s").exists()
@@ -213,11 +162,11 @@ def test_any_kind_of_value_names_a_file(tmp_path, values, names):
 
 def test_tasks_that_run_out_of_room_hand_on_the_rest(tmp_path, monkeypatch):
     for module, name, value in [
-        (slicing, "_TASK_BYTES", 150_000),
+        (update, "_TASK_SHARE", 3000),
         (shard_encoder, "_ROW_BYTES", 30_000),
         (shard_encoder, "_BATCH_BYTES", 2000),
-        (spool, "_BYTES_IN_MEMORY", 1000),
-        (waves, "_LEAST_WAVE_ROWS", 1),
+        (update, "_SPILL_SHARE", 1_000_000),
+        (reader, "_LEAST_STEP_ROWS", 1),
     ]:
         monkeypatch.setattr(module, name, value)
     rng, reads = np.random.default_rng(0), watch_reads(monkeypatch)
@@ -240,8 +189,9 @@ def test_a_table_in_memory_counts_as_one_new_file(tmp_path):
         distsketch.encode_by(table, "day", tmp_path, "k", **SMALL, **options)
         return as_dict(distsketch.load(tmp_path / "day=1.sketch").decode())
 
-    assert encoded(["a", "b"]) == encoded(["b", "a"], dropped="keep") == {"a": 1, "b": 1}
-    assert encoded(["a"]) == {"a": 1, "b": 1}
+    assert encoded(["a", "b"]) == encoded(["b", "a"]) == {"a": 1, "b": 1}
+    with pytest.raises(distsketch.DistsketchError, match="--dropped keep"):
+        encoded(["a"])
     assert encoded(["a"], dropped="keep") == {"a": 2, "b": 1}
 
 

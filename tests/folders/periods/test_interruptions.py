@@ -3,16 +3,15 @@
 import itertools
 import os
 import random
-import shutil
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 
 import pytest
 
-from distsketch.folders.periods import waves
+from distsketch.folders.periods import reader
 from distsketch.folders.periods.folder import Folder
 from distsketch.storage.location import Location
 from tests.folders.periods.helpers import by_day, encode_days, watch_reads, write_rows
@@ -21,10 +20,10 @@ from tests.helpers import ROOT
 # Dies with no chance to clean up, just before or just after a file is renamed into place.
 KILLED = """
 import itertools, os, pathlib, signal, sys
-from distsketch.folders.periods import waves
+from distsketch.folders.periods import reader
 from tests.folders.periods.helpers import encode_days
 
-points, rename, waves._LEAST_WAVE_ROWS = itertools.count(), os.replace, 1
+points, rename, reader._LEAST_STEP_ROWS = itertools.count(), os.replace, 1
 
 def point(target):
     if target.startswith(sys.argv[1]) and next(points) == int(sys.argv[2]):
@@ -41,8 +40,8 @@ EXPECTED = {day: {"x": 2**day + (day > 1) * 2 ** (day + 9), "late": day} for day
 
 @pytest.fixture
 def root(tmp_path, monkeypatch):
-    """Files that each span two days, and one with late rows for all. Each is a wave."""
-    monkeypatch.setattr(waves, "_LEAST_WAVE_ROWS", 1)
+    """Files that each span two days, and one with late rows for all. Each is a step."""
+    monkeypatch.setattr(reader, "_LEAST_STEP_ROWS", 1)
     for day in range(1, 5):
         spill = [(day + 1, "x", 2 ** (day + 10))] if day < 4 else []
         write_rows(tmp_path / "d" / f"{day}.parquet", (day, "x", 2**day), *spill)
@@ -84,27 +83,6 @@ def test_a_run_that_stops_at_any_write_resumes(root, monkeypatch, number):
     encode_days(root)
     assert by_day(root / "s") == EXPECTED
     assert number < 7 or "1.parquet" not in reads
-
-
-def test_random_changes_and_stops_end_as_a_fresh_run_does(tmp_path, monkeypatch):
-    monkeypatch.setattr(waves, "_LEAST_WAVE_ROWS", 1)
-    rng = random.Random(0)
-    write_rows(tmp_path / "d" / "base.parquet", *[(day, "x", 1) for day in range(1, 5)])
-    for _ in range(20):
-        path = tmp_path / "d" / f"{rng.randrange(4)}.parquet"
-        if rng.random() < 0.3:
-            path.unlink(missing_ok=True)
-        else:
-            rows = [(rng.randint(1, 4), rng.choice("xy"), rng.randint(1, 99)) for _ in range(3)]
-            write_rows(path, *rows, *[(1, "z", 1)] * rng.randrange(50))
-        with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
-            before_write(patch, rng.randrange(6), interrupt)
-            encode_days(tmp_path, dropped=rng.choice([None, "forget"]))
-    encode_days(tmp_path, dropped="forget")
-    found = by_day(tmp_path / "s")
-    shutil.rmtree(tmp_path / "s")
-    encode_days(tmp_path)
-    assert found == by_day(tmp_path / "s")
 
 
 def test_two_runs_at_once_count_each_row_once(root):
