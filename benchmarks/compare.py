@@ -204,17 +204,17 @@ def reliability(rows: int, seeds: int) -> Iterator[str]:
 
     from benchmarks.reporting import table
     from distsketch.rows.changes import changes_of, estimated_counts
-    from distsketch.rows.layout import Layout
+    from distsketch.rows.hasher import RowHasher
     from distsketch.rows.sketch import RowEncoder
 
     def recovered(seed: int, changed: int, added: int = 0) -> Any:
         sides = []
         for shift, size in ((0, changed), (1, changed + added)):
-            encoder = RowEncoder(Layout(("id", "v"), ("id",), seed=seed), by_column=False)
+            encoder = RowEncoder(RowHasher(("id", "v"), ("id",), seed=seed))
             for start in range(0, size, 1 << 17):
                 ids = np.arange(start, min(size, start + (1 << 17)))
                 encoder.add([pa.array(ids), pa.array(ids % 100 + shift)])
-            sides.append(encoder.finish())
+            sides.append(encoder.contents.folded)
         return (-sides[0] + sides[1]).entries.recover()
 
     lines = []

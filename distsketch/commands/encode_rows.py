@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from dask.delayed import Delayed
 
-from distsketch.commands.comparing import passes
-from distsketch.commands.comparing.columns import checked_places, match, renames_of, unknown_column
-from distsketch.commands.comparing.datasets import (
+from distsketch.commands.compare import passes
+from distsketch.commands.compare.columns import checked_places, match, renames_of, unknown_column
+from distsketch.commands.compare.tables import (
     filters_of,
     open_table,
     type_in_paths,
@@ -18,7 +18,7 @@ from distsketch.execution.graph import step
 from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
 from distsketch.rows.file import RowSketch
-from distsketch.rows.layout import Layout
+from distsketch.rows.hasher import RowHasher
 from distsketch.rows.sketch import RowContents, RowOrigin
 
 _log = logging.getLogger("distsketch")
@@ -53,14 +53,14 @@ def _plan(request: Request, runner: Runner) -> tuple[Delayed, list[Delayed]]:
             hint = did_you_mean(name, dataset.names)
             _log.warning(f"There is no '{name}' here, so only the other side ignores it.{hint}")
     ids = dict.fromkeys(matching.before_name("--id", name) for name in request.id)
-    layout = Layout(tuple(matching.pairs), tuple(ids), places)
+    hasher = RowHasher(tuple(matching.pairs), tuple(ids), places)
 
     in_paths = dataset.texts_in_paths()
     hints = {name: type_in_paths(texts) for name, texts in in_paths.items()}
     scan = dataset.scan(list(matching.pairs.values()), hints)
     ignored = dict.fromkeys([*request.ignore, *(n for n in recorded if n not in matching.pairs)])
     origin = RowOrigin(tuple(ignored), tuple(request.where), scan.origin.sources, scan.origin.parts)
-    total, leaves = passes.encoded(scan, layout, by_column=True)
+    total, leaves = passes.encoded(scan, hasher)
     return step("label-sketch", _labelled, origin, after=[total]), leaves
 
 

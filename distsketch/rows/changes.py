@@ -26,7 +26,7 @@ class Change:
     before: int | None
     after: int | None
     copies: int
-    columns: Array | None = None  # A mask over `Layout.values`, if it changed and that is known.
+    columns: Array | None = None  # A mask over `RowHasher.values`, if it changed and that is known.
 
     @property
     def kind(self) -> str:

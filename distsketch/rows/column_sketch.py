@@ -14,7 +14,7 @@ from distsketch.recovery.peeling import census, field
 from distsketch.recovery.peeling.syndromes import sparse_vectors, syndromes_of
 from distsketch.recovery.peeling.table import Entries, entry_words
 from distsketch.recovery.peeling.vectors import add_vectors, solve_vectors
-from distsketch.rows.layout import Hashed
+from distsketch.rows.hasher import RowHashes
 
 # Tables by id, in which the two versions of a row cancel in all but the changed columns. Each has
 # so many syndromes a cell, and so many sums in all. The first has room for 20,000 ids.
@@ -54,8 +54,8 @@ class ColumnSketch:
     def of_tables(cls, tables: list[Array]) -> "ColumnSketch":
         return cls(tuple(tables[:-2]), tables[-2], tables[-1])
 
-    def add(self, rows: Hashed) -> None:
-        """Add a batch, in place."""
+    def add(self, rows: RowHashes) -> None:
+        """Add a batch in place, as `RowHasher.entries` gives it."""
         keys, vectors = _id_keys(rows.ids), np.ascontiguousarray(rows.cells.T)
         _add_by_id(self.by_id, keys, vectors, rows.cells)
         add_vectors(self.by_entry, entry_words(rows.ids, rows.contents), vectors)

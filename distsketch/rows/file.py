@@ -1,6 +1,5 @@
 """The file of a row sketch, and the object that stands for it. docs/format.md specifies it."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,10 @@ from distsketch.errors import DistsketchError, count
 from distsketch.jit import Array
 from distsketch.keys.arrays import from_numpy, to_numpy
 from distsketch.recovery.peeling import census, field
-from distsketch.recovery.peeling.scheme import Peeling
-from distsketch.rows.column_sketch import ColumnSketch
-from distsketch.rows.layout import Layout
+from distsketch.rows.hasher import RowHasher
+from distsketch.rows.kinds import Kinds
 from distsketch.rows.numbers import MOST_PLACES
-from distsketch.rows.sketch import RowContents, RowOrigin
+from distsketch.rows.sketch import RowContents, RowOrigin, RowSums
 from distsketch.storage import sealed
 from distsketch.storage.location import Location, PathLike, StorageOptions
 from distsketch.storage.sealed import require
@@ -22,10 +20,11 @@ from distsketch.storage.sealed import require
 FORMAT_VERSION = 2
 # With more inputs than this, the rest are not recorded, so that the file keeps to its size.
 _MOST_PARTS = 5000
+_CASED = "cased_"  # Begins the names of the sections of `RowContents.cased`.
 
 
 class RowSketch:
-    """A table's rows in 2 MB or less, as a side for `compare`. Those of its parts add up."""
+    """A table's rows in a few megabytes, as a side for `compare`. Those of its parts add up."""
 
     def __init__(self, contents: RowContents) -> None:
         self.contents = contents
@@ -46,23 +45,27 @@ class RowSketch:
         return RowSketch(self.contents + other.contents)
 
     def __repr__(self) -> str:
-        columns = count(len(self.contents.layout.columns), "column")
+        columns = count(len(self.contents.hasher.columns), "column")
         return f"<RowSketch of {count(self.rows, 'row')} and {columns}>"
 
 
 def to_bytes(contents: RowContents) -> bytes:
-    origin, layout = contents.origin, contents.layout
-    kinds: dict[str, list[str]] = {key: [] for key in layout.keys.values()}
-    for key, kind in sorted(contents.kinds):
+    origin, hasher = contents.origin, contents.hasher
+    kinds: dict[str, list[str]] = {key: [] for key in hasher.keys.values()}
+    for key, kind in sorted(contents.kinds.by_column):
         kinds[key].append(kind)
-    header = {
+    header: dict[str, object] = {
         **sealed.ROWS_KIND,
-        "layout": asdict(layout),
+        "layout": {name: getattr(hasher, name) for name in ("columns", "ids", "places", "seed")},
         "rows": contents.rows,
         "origin": {"ignored": origin.ignored, "where": origin.where, "sources": origin.sources},
     }
+    tables = _named_tables(contents.folded, "")
+    if contents.cased:
+        header["uuids"] = sorted(contents.kinds.uuids)
+        tables |= _named_tables(contents.cased, _CASED) if contents.has_capitals else {}
     parts = dict(sorted(origin.parts.items())[:_MOST_PARTS])
-    sections = {name: from_numpy(_planes(table)) for name, table in _tables(contents).items()}
+    sections = {name: from_numpy(_planes(table)) for name, table in tables.items()}
     sections["kinds"] = pa.array([",".join(seen) for seen in kinds.values()], pa.string())
     sections["part_ids"] = from_numpy(np.array(list(parts), np.uint64))
     sections["part_counts"] = from_numpy(np.array(list(parts.values()), np.int64))
@@ -87,15 +90,15 @@ def is_row_sketch(location: Location) -> bool:
 
 def description(contents: RowContents) -> dict[str, Any]:
     """Return what `info` says of a row sketch."""
-    layout, origin = contents.layout, contents.origin
+    hasher, origin = contents.hasher, contents.origin
     return {
         "format_version": FORMAT_VERSION,
         **sealed.ROWS_KIND,
         "rows": contents.rows,
-        "id": list(layout.ids),
-        "columns": list(layout.columns),
+        "id": list(hasher.ids),
+        "columns": list(hasher.columns),
         "ignore": list(origin.ignored),
-        "round": layout.places,
+        "round": hasher.places,
         "where": list(origin.where),
         "sources": list(origin.sources),
     }
@@ -110,13 +113,15 @@ def _check_head(head: bytes) -> None:
         )
 
 
-def _tables(contents: RowContents) -> dict[str, Array]:
+def _named_tables(sums: RowSums, prefix: str) -> dict[str, Array]:
     """Return every table of sums, by the name of its section."""
-    entries = contents.entries
-    tables = {"table": entries.table, "samples": entries.samples, "census": entries.census}
-    for number, table in enumerate(contents.by_column.tables if contents.by_column else []):
-        tables[f"columns_{number}"] = table
-    return tables
+    names = ["table", "samples", "census", *(f"columns_{n}" for n in range(len(sums.tables) - 3))]
+    return {prefix + name: table for name, table in zip(names, sums.tables, strict=True)}
+
+
+def _sums(sections: dict[str, pa.Array], hasher: RowHasher, prefix: str) -> RowSums:
+    shapes = _named_tables(RowSums.empty(hasher), prefix)
+    return RowSums.of_tables([_from_planes(sections[name], shapes[name], name) for name in shapes])
 
 
 def _planes(table: Array) -> Array:
@@ -134,36 +139,33 @@ def _from_planes(section: pa.Array, like: Array, name: str) -> Array:
 
 def _contents(header: Any, sections: dict[str, pa.Array]) -> RowContents:
     """Build the contents, trusting nothing: kernels do not check their bounds."""
-    layout = _layout(header["layout"])
+    hasher = _hasher(header["layout"])
     require(type(header["rows"]) is int and header["rows"] >= 0, "rows")
-    shapes = _tables(RowContents.empty(layout, by_column=True))
-    table, samples, counter, *by_column = (
-        _from_planes(sections[name], like, name) for name, like in shapes.items()
-    )
-    seen = zip(layout.keys.values(), _texts(sections["kinds"].to_pylist(), "kinds"), strict=True)
+    folded, cased = _sums(sections, hasher, ""), None
+    if "uuids" in header:
+        cased = _sums(sections, hasher, _CASED) if f"{_CASED}table" in sections else folded
+    seen = zip(hasher.keys.values(), _texts(sections["kinds"].to_pylist(), "kinds"), strict=True)
     ids, counts = sections["part_ids"], sections["part_counts"]
     require(ids.type == pa.uint64() and counts.type == pa.int64(), "parts")
     ignored, where, sources = (
         _texts(header["origin"][name], "origin") for name in ("ignored", "where", "sources")
     )
     parts = dict(zip(to_numpy(ids).tolist(), to_numpy(counts).tolist(), strict=True))
-    return RowContents(
-        layout,
-        Peeling(table, samples, counter),
-        ColumnSketch.of_tables(by_column) if by_column else None,
-        header["rows"],
-        frozenset((key, kind) for key, kinds in seen for kind in kinds.split(",") if kind),
-        RowOrigin(ignored, where, sources, parts),
+    kinds = Kinds(
+        frozenset((key, kind) for key, own in seen for kind in own.split(",") if kind),
+        frozenset((_texts(path, "uuids"), str(form)) for path, form in header.get("uuids", ())),
     )
+    origin = RowOrigin(ignored, where, sources, parts)
+    return RowContents(hasher, folded, cased, header["rows"], kinds, origin)
 
 
-def _layout(fields: Any) -> Layout:
+def _hasher(fields: Any) -> RowHasher:
     columns, ids = _texts(fields["columns"], "columns"), _texts(fields["ids"], "ids")
     require(0 < len(columns) == len(set(columns)) and set(ids) <= set(columns), "columns")
     places, seed = fields["places"], fields["seed"]
     require(places is None or (type(places) is int and 0 <= places <= MOST_PLACES), "places")
     require(type(seed) is int and 0 <= seed < 2**64, "seed")
-    return Layout(columns, ids, places, seed)
+    return RowHasher(columns, ids, places, seed)
 
 
 def _texts(values: Any, part: str) -> tuple[str, ...]:

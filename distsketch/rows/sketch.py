@@ -1,21 +1,19 @@
 """The row sketch: all that `compare` needs of one table, as a value that adds and subtracts."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
-from distsketch.errors import DistsketchError
-from distsketch.keys.arrays import value_type
+from distsketch.jit import Array
 from distsketch.recovery.peeling.scheme import Peeling
-from distsketch.rows.cells import family_of
 from distsketch.rows.column_sketch import ColumnSketch
-from distsketch.rows.layout import Layout
+from distsketch.rows.hasher import RowHasher
+from distsketch.rows.kinds import Kinds
+from distsketch.rows.uuids import CAPITALS, paths_with
 
-ZONED, UNZONED, NARROW_FLOAT = "zoned time", "unzoned time", "narrow float"
 _SOURCES_KEPT = 8
-# The hashes of a batch's cells are held together, so a wide one is cut to this many of them.
-_CELLS_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -43,90 +41,103 @@ class RowOrigin:
         return replace(self, parts={part: -times for part, times in self.parts.items()})
 
 
+@dataclass(frozen=True, eq=False)
+class RowSums:
+    """The linear part of a row sketch: which rows differ, and in which columns."""
+
+    entries: Peeling
+    by_column: ColumnSketch | None  # Only where rows can change: with an id, and other columns.
+
+    @classmethod
+    def empty(cls, hasher: RowHasher) -> "RowSums":
+        columns = len(hasher.values)
+        return cls(Peeling.empty(), ColumnSketch.empty(columns) if columns else None)
+
+    @property
+    def tables(self) -> list[Array]:
+        entries, by_column = self.entries, self.by_column.tables if self.by_column else []
+        return [entries.table, entries.samples, entries.census, *by_column]
+
+    @classmethod
+    def of_tables(cls, tables: Sequence[Array]) -> "RowSums":
+        table, samples, census, *by_column = tables
+        columns = ColumnSketch.of_tables(by_column) if by_column else None
+        return cls(Peeling(table, samples, census), columns)
+
+    def add(self, hasher: RowHasher, arrays: Sequence[pa.Array]) -> None:
+        """Add a batch in place, given one array for each column."""
+        for part in hasher.slices(arrays):
+            entries = hasher.entries(hasher.hashed(part))
+            self.entries.add(entries.ids, entries.contents)
+            if self.by_column:
+                self.by_column.add(entries)
+
+    def __add__(self, other: "RowSums") -> "RowSums":
+        by_column = self.by_column + other.by_column if self.by_column and other.by_column else None
+        return RowSums(self.entries + other.entries, by_column)
+
+    def __neg__(self) -> "RowSums":
+        return RowSums(-self.entries, -self.by_column if self.by_column else None)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class RowContents:
-    """The sums of a table's rows."""
+    """The sums of a table's rows, and what is known of the table.
 
-    layout: Layout
-    entries: Peeling
-    by_column: ColumnSketch | None  # Only where rows can change, and may be out of reach later.
+    Whether the case of a UUID's text counts depends on the other side, so there are sums for both.
+    """
+
+    hasher: RowHasher
+    folded: RowSums  # With the case of UUIDs folded everywhere.
+    # With it kept everywhere. It is the same object unless some UUID has capitals, and None in
+    # a file that does not record the case.
+    cased: RowSums | None
     rows: int = 0
-    # The kinds of value seen, as pairs of a column's key and a kind. They only feed notes.
-    kinds: frozenset[tuple[str, str]] = frozenset()
+    kinds: Kinds = field(default_factory=Kinds)
     origin: RowOrigin = field(default_factory=RowOrigin)
 
     @classmethod
-    def empty(cls, layout: Layout, *, by_column: bool) -> "RowContents":
-        wanted = by_column and layout.values
-        columns = ColumnSketch.empty(len(layout.values)) if wanted else None
-        return cls(layout, Peeling.empty(), columns)
+    def empty(cls, hasher: RowHasher) -> "RowContents":
+        sums = RowSums.empty(hasher)
+        return cls(hasher, sums, sums)
+
+    @property
+    def has_capitals(self) -> bool:
+        """Whether `cased` has sums of its own."""
+        return self.cased is not None and self.cased is not self.folded
 
     @property
     def nbytes(self) -> int:
-        tables = [self.entries.table, self.entries.samples, self.entries.census]
-        tables += self.by_column.tables if self.by_column else []
-        return sum(table.nbytes for table in tables)
+        return sum(table.nbytes for table in self.folded.tables) * (1 + self.has_capitals)
 
     def __add__(self, other: "RowContents") -> "RowContents":
-        if reason := self.layout.difference(other.layout):
-            raise DistsketchError(
-                f"The row sketches do not combine: {reason}. Encode both with the same options; "
-                "--ignore and --rename even out the columns."
-            )
-        return RowContents(
-            self.layout,
-            self.entries + other.entries,
-            self.by_column + other.by_column if self.by_column and other.by_column else None,
-            self.rows + other.rows,
-            self.kinds | other.kinds,
-            self.origin + other.origin,
-        )
+        self.hasher.check_alike(other.hasher)
+        folded, cased = self.folded + other.folded, None
+        if self.cased and other.cased:
+            cased = self.cased + other.cased if self.has_capitals or other.has_capitals else folded
+        rows, kinds = self.rows + other.rows, self.kinds + other.kinds
+        return RowContents(self.hasher, folded, cased, rows, kinds, self.origin + other.origin)
 
     def __neg__(self) -> "RowContents":
-        by_column = -self.by_column if self.by_column else None
-        return RowContents(
-            self.layout, -self.entries, by_column, -self.rows, self.kinds, -self.origin
-        )
+        folded = -self.folded
+        cased = self.cased and (-self.cased if self.has_capitals else folded)
+        return RowContents(self.hasher, folded, cased, -self.rows, self.kinds, -self.origin)
 
 
 class RowEncoder:
     """Adds batches of rows to a sketch of its own."""
 
-    def __init__(self, layout: Layout, *, by_column: bool) -> None:
-        self._contents = RowContents.empty(layout, by_column=by_column)
-        self._rows = 0
-        self._types: set[tuple[str, pa.DataType]] = set()
+    def __init__(self, hasher: RowHasher) -> None:
+        self.contents = RowContents.empty(hasher)
+        self._folding = replace(hasher, folded=None)
 
     def add(self, arrays: Sequence[pa.Array]) -> None:
-        """Add a batch, given one array for each column of the layout."""
-        layout, by_column, rows = self._contents.layout, self._contents.by_column, len(arrays[0])
-        step = max(1, _CELLS_AT_ONCE // len(arrays) if by_column else rows)
-        for start in range(0, rows, step):
-            part = [array.slice(start, step) for array in arrays] if step < rows else arrays
-            hashed = layout.hashed(part, with_cells=by_column is not None)
-            self._contents.entries.add(hashed.ids, hashed.contents)
-            if by_column:
-                by_column.add(hashed)
-        self._rows += rows
-        for key, array in zip(layout.keys.values(), arrays, strict=True):
-            if array.null_count < rows:
-                self._types.add((key, array.type))
-
-    def finish(self) -> RowContents:
-        kinds = frozenset((key, kind) for key, type_ in self._types for kind in _kinds(type_))
-        return replace(self._contents, rows=self._rows, kinds=kinds)
-
-
-def _kinds(type_: pa.DataType) -> set[str]:
-    """Return a type's family, with those of its traits that can surprise in a comparison."""
-    type_ = value_type(type_)
-    kinds = {family_of(type_)}
-    if pa.types.is_timestamp(type_):
-        kinds.add(ZONED if type_.tz else UNZONED)
-    elif pa.types.is_date(type_):
-        kinds.add(UNZONED)
-    elif pa.types.is_floating(type_) and type_.bit_width < 64:
-        kinds.add(NARROW_FLOAT)
-    for number in range(type_.num_fields):
-        kinds |= _kinds(type_.field(number).type) & {ZONED, UNZONED, NARROW_FLOAT}
-    return kinds
+        """Add a batch, given one array for each column of the hasher."""
+        contents, hasher = self.contents, self.contents.hasher
+        kinds = contents.kinds + hasher.kinds(arrays)
+        if not contents.has_capitals and paths_with(kinds.uuids, [CAPITALS]):
+            contents = replace(contents, cased=deepcopy(contents.folded))
+        contents.folded.add(self._folding, arrays)
+        if contents.cased and contents.has_capitals:
+            contents.cased.add(hasher, arrays)
+        self.contents = replace(contents, rows=contents.rows + len(arrays[0]), kinds=kinds)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distsketch.errors import DistsketchError
-from distsketch.rows.cells import cell_words
+from distsketch.rows.cells import Rules, cell_words
 
 WIDE = decimal.Context(prec=200, rounding=decimal.ROUND_HALF_UP)
 TOKEN = uuid.UUID("0123abcd-4567-89ef-0123-456789abcdef")
@@ -23,7 +23,7 @@ def one(value, type_=None):
 
 
 def word(array, places=None):
-    return int(cell_words(array, places)[0])
+    return int(cell_words(array, Rules(places))[0])
 
 
 # Within a group all are equal, and no two groups are.
@@ -53,8 +53,8 @@ GROUPS = [
         one(TOKEN.bytes, pa.binary(16)).cast(pa.uuid()),
         one(TOKEN.bytes),
         one(str(TOKEN)),
-        one(str(TOKEN).upper()),
     ],
+    [one(str(TOKEN).upper())],
     [one(str(TOKEN)[:-1] + "g")],
     [one(str(TOKEN)[:-1] + "h")],
     [
@@ -97,19 +97,21 @@ def test_a_word_does_not_depend_on_the_rows_around_it():
             continue
         null = pa.nulls(1, array.type)
         longer = pa.concat_arrays([array, null, null, array, array]).slice(2)
-        assert cell_words(longer).tolist() == [word(one(None)), word(array), word(array)]
+        assert cell_words(longer, Rules()).tolist() == [word(one(None)), word(array), word(array)]
 
 
 def test_a_null_in_a_dictionary_is_null():
     codes = pa.array([0, 1, None, 0], pa.int8())
     coded = pa.DictionaryArray.from_arrays(codes, pa.array(["a", None]))
-    assert np.array_equal(cell_words(coded), cell_words(pa.array(["a", None, None, "a"])))
+    assert np.array_equal(
+        cell_words(coded, Rules()), cell_words(pa.array(["a", None, None, "a"]), Rules())
+    )
 
 
 def test_a_union_is_refused():
     union = pa.UnionArray.from_sparse(pa.array([0], pa.int8()), [one(1)])
     with pytest.raises(DistsketchError, match="--ignore"):
-        cell_words(union)
+        cell_words(union, Rules())
 
 
 def as_decimal(value):
@@ -140,12 +142,12 @@ def test_numbers_agree_with_pythons_decimals(values, places):
 def test_every_half_rounds_away_from_zero_however_it_is_stored(places):
     units = [*range(-3000, 3000), *range(999_000, 999_999)]
     halves = [Decimal(10 * unit + 5).scaleb(-places - 1) for unit in units]
-    expected = cell_words(pa.array([Decimal(u + (u >= 0)).scaleb(-places) for u in units]))
+    expected = cell_words(pa.array([Decimal(u + (u >= 0)).scaleb(-places) for u in units]), Rules())
     floats = np.array(halves, np.float64)
     narrow = floats.astype(np.float32)
     for stored in (halves, floats, narrow, narrow.astype(np.float64)):
-        assert np.array_equal(cell_words(pa.array(stored), places), expected)
-    below = cell_words(pa.array(np.nextafter(floats, 0)), places)
+        assert np.array_equal(cell_words(pa.array(stored), Rules(places)), expected)
+    below = cell_words(pa.array(np.nextafter(floats, 0)), Rules(places))
     assert not (below == expected).any()
 
 

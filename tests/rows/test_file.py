@@ -7,20 +7,20 @@ import pytest
 from distsketch.errors import DistsketchError
 from distsketch.recovery.peeling import census, field
 from distsketch.rows import file
-from distsketch.rows.layout import Layout
+from distsketch.rows.hasher import RowHasher
 from distsketch.rows.sketch import RowContents, RowOrigin
 from distsketch.storage import sealed
 
 
-def layout(columns):
-    return Layout(("id", *(f"a_column_of_a_wide_table_{n}" for n in range(columns))), ("id",))
+def hasher(columns):
+    return RowHasher(("id", *(f"a_column_of_a_wide_table_{n}" for n in range(columns))), ("id",))
 
 
 @pytest.mark.parametrize("columns", [1, 9, 400, 1000])
 def test_the_sketch_of_a_trillion_rows_in_many_files_takes_2_mb_or_less(columns):
-    random, contents = np.random.default_rng(0), RowContents.empty(layout(columns), by_column=True)
-    entries = contents.entries
-    for table in (entries.table, entries.samples, entries.census, *contents.by_column.tables):
+    random, contents = np.random.default_rng(0), RowContents.empty(hasher(columns))
+    entries = contents.folded.entries
+    for table in contents.folded.tables:
         modulus = census.MODULUS if table.itemsize == 1 else field.PRIME
         table[...] = random.integers(0, modulus, table.shape)
     entries.table[:, 0] = random.poisson(3e12 / len(entries.table), len(entries.table))
@@ -29,10 +29,10 @@ def test_the_sketch_of_a_trillion_rows_in_many_files_takes_2_mb_or_less(columns)
     parts = dict.fromkeys(random.integers(0, 2**63, 50_000).tolist(), 1)
     data = file.to_bytes(replace(contents, rows=10**12, origin=RowOrigin(parts=parts)))
     assert len(data) <= 2_000_000
-    assert np.array_equal(file.from_bytes(data).entries.table, entries.table)
+    assert np.array_equal(file.from_bytes(data).folded.entries.table, entries.table)
 
 
-DATA = file.to_bytes(RowContents.empty(layout(2), by_column=True))
+DATA = file.to_bytes(RowContents.empty(hasher(2)))
 
 
 def test_a_damaged_or_newer_file_is_refused():

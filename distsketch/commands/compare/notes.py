@@ -4,24 +4,29 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from distsketch.errors import count
 from distsketch.rows.cells import FAMILIES
-from distsketch.rows.sketch import NARROW_FLOAT, UNZONED, ZONED, RowContents
+from distsketch.rows.hasher import RowHasher
+from distsketch.rows.kinds import NARROW_FLOAT, UNZONED, ZONED, Kinds
+from distsketch.rows.sketch import RowContents
 
 _COLUMNS_NAMED = 8
 
 
 def notes_on_kinds(
-    before: RowContents, after: RowContents, names: Mapping[str, str], suspects: Sequence[str]
+    hasher: RowHasher,
+    before: Kinds,
+    after: Kinds,
+    names: Mapping[str, str],
+    suspects: Sequence[str],
 ) -> Iterator[str]:
     """Tell of times with no zone, and of types that may be why the `suspects` differ."""
-    keys, ours, theirs = before.layout.keys, _kinds(before), _kinds(after)
     unzoned, narrow = [], []
     for column, name in names.items():
-        first, second = ours.get(keys[column], set()), theirs.get(keys[column], set())
+        first, second = (kinds.of_column(hasher.keys[column]) for kinds in (before, after))
         if {ZONED, UNZONED} <= first | second and (first != second):
             unzoned.append(name)
         if name not in suspects or not first or not second:
             continue
-        if NARROW_FLOAT in first ^ second and before.layout.places is None:
+        if NARROW_FLOAT in first ^ second and hasher.places is None:
             narrow.append(name)
         families = [sorted(kinds & FAMILIES) for kinds in (first, second)]
         may_be_uuids = {*families[0], *families[1]} == {"text", "bytes"}
@@ -48,7 +53,7 @@ def notes_on_sketches(
     ignored = dict.fromkeys(name for sketch in sketches for name in sketch.origin.ignored)
     if unasked := [name for name in ignored if name.lower() not in asked]:
         yield f"Not compared, as a sketch was made with --ignore: {_named(unasked)}."
-    if places is None and sketches and (rounded := sketches[0].layout.places) is not None:
+    if places is None and sketches and (rounded := sketches[0].hasher.places) is not None:
         yield f"Numbers are rounded, as a sketch was made with --round {rounded}."
 
 
@@ -59,11 +64,18 @@ def note_on_shared_ids(ids: int) -> str:
     )
 
 
-def _kinds(contents: RowContents) -> dict[str, set[str]]:
-    kinds: dict[str, set[str]] = {}
-    for key, kind in contents.kinds:
-        kinds.setdefault(key, set()).add(kind)
-    return kinds
+def note_on_folders(names: Sequence[str]) -> str:
+    return f"Not compared, as it is only a folder in the path of a side: {_named(names)}."
+
+
+def note_on_case(names: Sequence[str], *, is_recorded: bool) -> str:
+    """Tell of columns in which a sketch cannot tell UUIDs that differ only in case."""
+    cause = (
+        "a sketch folds it in all columns or in none, and text meets bytes in another"
+        if is_recorded
+        else "a sketch does not record it. Run 'encode --rows' again"
+    )
+    return f"The case of UUIDs is not compared in {_named(names)}, as {cause}."
 
 
 def _named(names: Sequence[str]) -> str:

@@ -1,12 +1,13 @@
 """From the difference of two row sketches to a `Comparison`, reading again what must be read."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from distsketch.commands.comparing import notes, passes
-from distsketch.commands.comparing.passes import Found, Wanted
-from distsketch.commands.comparing.sides import Sides
+from distsketch.commands.compare import notes, passes
+from distsketch.commands.compare.passes import Found, Wanted
+from distsketch.commands.compare.sides import Sides
 from distsketch.errors import DistsketchError, count
 from distsketch.execution.graph import add, step
 from distsketch.execution.runners import Runner
@@ -17,7 +18,8 @@ from distsketch.results.columns import Column
 from distsketch.results.comparison import Comparison, Listed
 from distsketch.rows import changes as pairing
 from distsketch.rows.changes import CHANGED, Change
-from distsketch.rows.sketch import RowContents
+from distsketch.rows.sketch import RowContents, RowSums
+from distsketch.rows.uuids import BYTES, CAPITALS, LOWER_CASE, paths_with
 from distsketch.sources.dataset import Scan
 from distsketch.sources.memory.readers import READ_ONCE
 
@@ -26,13 +28,14 @@ def explained(
     sides: Sides, before: RowContents, after: RowContents, shared: int, n: int, runner: Runner
 ) -> Comparison:
     """`shared` is the number of rows that both sides have, and that neither sketch holds."""
-    difference, layout = -before + after, sides.layout
+    sides, difference = _with_case_settled(sides, before, after)
+    hasher = sides.hasher
     recovered = difference.entries.recover()
     entries = recovered.entries
-    if recovered.complete and entries.copies.sum() != difference.rows:
+    if recovered.complete and entries.copies.sum() != after.rows - before.rows:
         raise DistsketchError("One row differs in over 10^9 copies, which is too many to count.")
 
-    vectors = np.zeros((len(entries), len(layout.values)), np.uint32)
+    vectors = np.zeros((len(entries), len(hasher.values)), np.uint32)
     known = np.zeros(len(entries), bool)
     found = _fetch(sides, entries, pairing.changes_of(entries, vectors, known), n, runner)
     for numbers, hashes in (part for each in found.values() for part in each.vectors):
@@ -45,12 +48,12 @@ def explained(
     counts = pairing.counts_of(changes)
     if not recovered.complete:
         counts = pairing.estimated_counts(
-            recovered, changes, before.rows, after.rows, has_ids=bool(layout.ids)
+            recovered, changes, before.rows, after.rows, has_ids=bool(hasher.ids)
         )
     by_column, columns_are_exact = pairing.column_counts(
-        changes, counts[CHANGED], len(layout.values), difference.by_column
+        changes, counts[CHANGED], len(hasher.values), difference.by_column
     )
-    places = {name: place for place, name in enumerate(layout.values)}
+    places = {name: place for place, name in enumerate(hasher.values)}
     values = {name: places[column] for column, name in sides.names.items() if column in places}
     columns = {name: int(by_column[place]) for name, place in values.items() if by_column[place]}
     return Comparison(
@@ -62,10 +65,26 @@ def explained(
         notes=list(_notes(sides, before, after, changes, counts, list(columns))),
         caveat=_caveat(recovered, changes, columns_are_exact, bool(columns)),
         counts_are_exact=recovered.complete,
-        ids=tuple(sides.names[column] for column in layout.ids),
+        ids=tuple(sides.names[column] for column in hasher.ids),
         listed=_listed(pairing.chosen(changes, n), found, values),
         sides={side: _columns(each, sides) for side, each in found.items()},
     )
+
+
+def _with_case_settled(
+    sides: Sides, before: RowContents, after: RowContents
+) -> tuple[Sides, RowSums]:
+    """Return AFTER less BEFORE, and the sides with a hasher that treats UUIDs as those sums do."""
+    difference = -before + after
+    forms = difference.kinds.uuids
+    as_bytes = paths_with(forms, [BYTES])
+    if difference.cased and not as_bytes & paths_with(forms, [CAPITALS]):
+        return sides, difference.cased
+    texts = paths_with(forms, [CAPITALS] if difference.cased else [CAPITALS, LOWER_CASE])
+    keys, told = {path[0] for path in texts - as_bytes}, list(sides.notes)
+    if names := [name for own, name in sides.names.items() if sides.hasher.keys[own] in keys]:
+        told.append(notes.note_on_case(names, is_recorded=difference.cased is not None))
+    return replace(sides, hasher=replace(sides.hasher, folded=None), notes=told), difference.folded
 
 
 def _fetch(
@@ -90,7 +109,7 @@ def _fetch(
             numbers = numbers[np.argsort(words[numbers])]
             wanted[side] = Wanted(numbers, entries.ids[numbers], words[numbers], shown[numbers])
             task = step("take-wanted", add, wanted[side])
-            totals[side], own_leaves = passes.fetched(source, sides.layout, task)
+            totals[side], own_leaves = passes.fetched(source, sides.hasher, task)
             leaves += own_leaves
     results = runner.compute(list(totals.values()), "Fetching rows", leaves) if totals else []
     found = {side: Found() for side in at_hand} | dict(zip(totals, results, strict=True))
@@ -122,7 +141,7 @@ def _listed(
 
 
 def _columns(found: Found, sides: Sides) -> dict[str, Column]:
-    places = {column: place for place, column in enumerate(sides.layout.columns)}
+    places = {column: place for place, column in enumerate(sides.hasher.columns)}
     return {
         name: Column([arrays[places[column]] for _, arrays in found.rows])
         for column, name in sides.names.items()
@@ -159,8 +178,11 @@ def _notes(
 ) -> list[str]:
     suspects = list(changed_columns)
     if counts[pairing.REMOVED] and counts[pairing.ADDED]:
-        suspects += [sides.names[name] for name in sides.layout.ids or sides.layout.columns]
-    found = [*sides.notes, *notes.notes_on_kinds(before, after, sides.names, suspects)]
+        suspects += [sides.names[name] for name in sides.hasher.ids or sides.hasher.columns]
+    found = [
+        *sides.notes,
+        *notes.notes_on_kinds(sides.hasher, before.kinds, after.kinds, sides.names, suspects),
+    ]
     if ids := pairing.shared_ids(changes):
         found.append(notes.note_on_shared_ids(ids))
     for side, each in sides.each.items():

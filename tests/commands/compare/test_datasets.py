@@ -2,6 +2,7 @@ import datetime as dt
 import uuid
 from collections import Counter
 from decimal import Decimal
+from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -14,7 +15,6 @@ from hypothesis import strategies as st
 
 import distsketch
 from distsketch import DistsketchError, compare
-from distsketch.commands.comparing import passes
 
 NONE = {"removed": 0, "added": 0, "changed": 0}
 
@@ -223,21 +223,24 @@ def test_files_of_one_table_may_differ_in_types_and_a_pandas_index_is_no_column(
     assert compare(tmp_path / "a", frame[:0], "id").to_arrow()["before.id"].to_pylist() == [1, 2]
 
 
-def test_equal_tables_are_read_once(monkeypatch):
-    monkeypatch.delattr(passes, "fetched")
-    assert compare(table(id=[1, 2]), table(id=[2, 1]), "id").equal
+def read_through(function, values):
+    """Return a query whose one column passes through a function each time that it is read."""
+    import polars as pl
+
+    frame = pl.LazyFrame({"v": values})
+    return frame.map_batches(function, streamable=False, projection_pushdown=False)
 
 
-def test_a_table_that_changes_between_the_passes_is_an_error(monkeypatch):
-    values, fetched = np.arange(3), passes.fetched
+def test_equal_tables_are_read_once():
+    reads = []
+    assert compare(read_through(lambda f: reads.append(f) or f, [1, 2]), table(v=[2, 1])).equal
+    assert len(reads) == 1
 
-    def after_a_change(*arguments):
-        values[:] = 7
-        return fetched(*arguments)
 
-    monkeypatch.setattr(passes, "fetched", after_a_change)
+def test_a_table_that_changes_between_the_passes_is_an_error():
+    shifts = iter([0, 7])
     with pytest.raises(DistsketchError, match="BEFORE gave other rows"):
-        compare(table(v=values), table(v=[0]))
+        compare(read_through(lambda f: f + next(shifts), [0, 1, 2]), table(v=[0]))
 
 
 def test_past_the_capacity_counts_are_estimates_and_items_a_sample():
@@ -274,18 +277,20 @@ def test_a_long_stream_is_read_once_and_its_rows_are_not_shown():
     assert "only once" in comparison.notes[0]
 
 
-def test_two_versions_of_a_table_do_not_read_the_files_that_they_share(tmp_path, monkeypatch):
+def test_two_versions_of_a_table_do_not_read_the_files_that_they_share(tmp_path):
     from deltalake import DeltaTable, write_deltalake
 
     write_deltalake(tmp_path, table(id=[1, 2, 3], v=[1, 2, 3]))
     write_deltalake(tmp_path, table(id=[4], v=[4]), mode="append")
     DeltaTable(tmp_path).update({"v": "9"}, predicate="id = 4")
-    encoded, add = [], passes.RowEncoder.add
-    monkeypatch.setattr(
-        passes.RowEncoder, "add", lambda self, a: (encoded.extend(a[0].to_pylist()), add(self, a))
-    )
+    shared = Path(DeltaTable(tmp_path, version=0).file_uris()[0])
+    intact = shared.read_bytes()
+    shared.write_bytes(intact[:4] + bytes(100) + intact[104:])  # Its footer stays readable.
     comparison = compare(f"{tmp_path}@1", f"{tmp_path}@2", "id")
-    assert (brief(comparison), encoded) == ([("changed", 4, ["v"])], [4, 4])
+    with pytest.raises(DistsketchError):
+        compare(f"{tmp_path}@1", table(id=[1], v=[1]))
+    shared.write_bytes(intact)
+    assert brief(comparison) == [("changed", 4, ["v"])]
     assert comparison.rows == {"before": 4, "after": 4}
     filtered = compare(f"{tmp_path}@0", DeltaTable(tmp_path), "id", where="v>1")
     assert (brief(filtered), filtered.rows) == ([("added", 4, None)], {"before": 2, "after": 3})

@@ -5,9 +5,9 @@ from typing import Any
 
 from dask.delayed import Delayed
 
-from distsketch.commands.comparing import passes
-from distsketch.commands.comparing.explaining import explained
-from distsketch.commands.comparing.sides import Sides, open_sides
+from distsketch.commands.compare import passes
+from distsketch.commands.compare.sides import Sides, open_sides
+from distsketch.commands.compare.sketched import explained
 from distsketch.commands.request import Request
 from distsketch.execution.runners import Runner
 from distsketch.results.comparison import Comparison
@@ -21,10 +21,8 @@ def run(request: Request, runner: Runner) -> Comparison:
     sides = open_sides(request, runner)
     if sides.obstacle:
         return _by_columns_alone(sides, runner)
-    # Where a side cannot be read again, its sketch alone must tell which columns changed.
-    by_column = not all(isinstance(s, Scan) and s.repeatable for s in sides.each.values())
     graphs = {
-        side: passes.encoded(source, sides.layout, by_column=by_column)
+        side: passes.encoded(source, sides.hasher)
         for side, source in sides.each.items()
         if isinstance(source, Scan)
     }

@@ -19,7 +19,7 @@ from distsketch.sources.dataset import Dataset, Hints, Scan, Schema
 from distsketch.sources.files import FileDataset
 from distsketch.sources.open import open_dataset
 from distsketch.sources.parquet.catalog import Catalog
-from distsketch.sources.partitions import constant, inferred_type
+from distsketch.sources.partitions import constant, inferred_type, partition_values
 from distsketch.storage.location import StorageOptions
 
 # Where pandas stores an index that has no name. In a DataFrame, that is no column either.
@@ -63,6 +63,18 @@ class Table:
             if text is not None and find_column(own, typed) is None:
                 texts.setdefault(find_column(own, names) or own, set()).add(text)
         return texts
+
+    def named_folders(self) -> dict[str, str | None]:
+        """Return the columns that are only a folder in the path that was given, as `s/day=1`."""
+        if not isinstance(self.dataset, FileDataset):
+            return {}
+        named = [partition_values(each.path.split("/"), 0) for each in self.dataset.locations]
+        found = [*named, *(file.partitions for file in self.dataset.files)]
+        return {
+            name: named[0][name]
+            for name in self.texts_in_paths().keys() & named[0].keys()
+            if all(each.get(name) == named[0][name] for each in found)
+        }
 
     def scan(self, names: Sequence[str], untyped: Mapping[str, pa.DataType]) -> Scan:
         """Bind some columns. `untyped` are the types of those that only paths hold."""

@@ -16,7 +16,7 @@ from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array, u64
 from distsketch.keys.arrays import from_numpy, unwrapped, value_type
 from distsketch.recovery.peeling.table import entry_words
-from distsketch.rows.layout import Layout
+from distsketch.rows.hasher import RowHasher
 from distsketch.rows.sketch import RowContents, RowEncoder
 from distsketch.sources.dataset import Scan
 
@@ -26,20 +26,18 @@ _FLAGS = 1 << 20
 sizeof.register(RowContents, lambda contents: contents.nbytes)
 
 
-def encoded(source: Scan, layout: Layout, *, by_column: bool) -> tuple[Delayed, list[Delayed]]:
+def encoded(source: Scan, hasher: RowHasher) -> tuple[Delayed, list[Delayed]]:
     """Return the task that sums the sketches of all shards, and the tasks that make those."""
-    leaves = source.tasks("encode-rows", partial(_encode_shard, layout, by_column))
+    leaves = source.tasks("encode-rows", partial(_encode_shard, hasher))
     return tree_sum("sum-sketches", leaves), leaves
 
 
-def _encode_shard(
-    layout: Layout, by_column: bool, query: Query, batches: Iterable[Batch]
-) -> RowContents:
-    encoder = RowEncoder(layout, by_column=by_column)
+def _encode_shard(hasher: RowHasher, query: Query, batches: Iterable[Batch]) -> RowContents:
+    encoder = RowEncoder(hasher)
     for batch in batches:
         with _naming(batch):
             encoder.add(batch.keys)
-    return encoder.finish()
+    return encoder.contents
 
 
 def counted(source: Scan) -> tuple[Delayed, list[Delayed]]:
@@ -73,24 +71,26 @@ class Found:
         return Found(self.vectors + other.vectors, self.rows + other.rows)
 
 
-def fetched(source: Scan, layout: Layout, wanted: Delayed) -> tuple[Delayed, list[Delayed]]:
+def fetched(source: Scan, hasher: RowHasher, wanted: Delayed) -> tuple[Delayed, list[Delayed]]:
     """Like `encoded`, but for what is `Found` of the `Wanted`."""
-    leaves = source.tasks("fetch-rows", partial(_fetch_shard, layout), after=[wanted])
+    leaves = source.tasks("fetch-rows", partial(_fetch_shard, hasher), after=[wanted])
     return tree_sum("gather-rows", leaves), leaves
 
 
-def _fetch_shard(layout: Layout, query: Query, batches: Iterable[Batch], wanted: Wanted) -> Found:
+def _fetch_shard(
+    hasher: RowHasher, query: Query, batches: Iterable[Batch], wanted: Wanted
+) -> Found:
     found, is_met = Found(), np.zeros(len(wanted.words), bool)
     flags = np.zeros(_FLAGS, bool)
     flags[wanted.ids % u64(_FLAGS)] = True
     for batch in batches:
         with _naming(batch):
-            ids = layout.row_ids(batch.keys)
+            ids = hasher.row_ids(batch.keys) >> u64(16)
         rows = np.flatnonzero(flags.take(ids.view(np.int64) & (_FLAGS - 1)))
         if not len(rows):
             continue
         candidates = [_taken(array, rows) for array in batch.keys]
-        hashed = layout.hashed(candidates, with_cells=True)
+        hashed = hasher.entries(hasher.hashed(candidates))
         words = entry_words(hashed.ids, hashed.contents)
         places = np.minimum(np.searchsorted(wanted.words, words), len(is_met) - 1)
         hits = np.flatnonzero((wanted.words[places] == words) & ~is_met[places])

@@ -2,7 +2,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from distsketch import DistsketchError, compare
+from distsketch import DistsketchError, compare, encode
 
 
 @pytest.mark.parametrize(
@@ -36,3 +36,27 @@ def test_a_file_with_only_an_unnamed_index_has_no_columns(tmp_path):
     pq.write_table(pa.table({"__index_level_0__": [1]}), tmp_path / "index.parquet")
     with pytest.raises(DistsketchError, match="no columns"):
         compare(tmp_path, pa.table({"id": [1]}))
+
+
+def test_a_folder_that_only_names_a_side_is_no_column(tmp_path):
+    rows = pa.table({"id": [1, 2], "v": [3, 4]})
+    first, second = tmp_path / "day=1", tmp_path / "day=2"
+    for folder in (first, second):
+        (folder / "hour=5").mkdir(parents=True)
+        pq.write_table(rows, folder / "hour=5" / "part.parquet")
+    for after in (second, second / "*" / "*.parquet", second / "hour=5" / "part.parquet"):
+        comparison = compare(first, after, "id")
+        assert comparison.equal
+        assert "'day'" in comparison.notes[0]
+    assert compare(first / "hour=5", rows).equal
+    assert compare(first, rows).unmatched == {"before": ["hour"], "after": []}
+    assert compare(first, second, ignore="day").notes == []
+    # Where the other side has the column in its own right, it is compared.
+    assert compare(first, tmp_path).counts == {"removed": 0, "added": 2, "changed": 0}
+    stored = rows.append_column("day", [[1, 2]])
+    assert compare(first / "hour=5", stored, "id").columns == {"day": 1}
+
+    with pytest.raises(DistsketchError, match=r"day=1 and day=2.*--ignore day"):
+        compare(encode(first, rows=True), second)
+    assert compare(encode(first, rows=True, ignore="day"), second).equal
+    assert compare(encode(tmp_path / "day=*", rows=True), first).counts["removed"] == 2

@@ -1,36 +1,37 @@
 """From the two arguments of `compare` to two sides whose rows hash alike."""
 
+import glob
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
-from distsketch.commands.comparing.columns import (
+from distsketch.commands.compare.columns import (
     Matching,
     checked_places,
     match,
     renames_of,
     unknown_column,
 )
-from distsketch.commands.comparing.datasets import (
+from distsketch.commands.compare.notes import note_on_folders, notes_on_sketches
+from distsketch.commands.compare.tables import (
     Table,
     filters_of,
     open_table,
     type_in_paths,
 )
-from distsketch.commands.comparing.notes import notes_on_sketches
 from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
-from distsketch.expr.query import Query
 from distsketch.folders.sums import as_row_sketch
 from distsketch.results.comparison import SIDES
-from distsketch.rows.cells import name_keys
-from distsketch.rows.layout import Layout
+from distsketch.rows.hasher import RowHasher
+from distsketch.rows.nested import name_keys
 from distsketch.rows.sketch import RowContents
 from distsketch.sources.dataset import Scan
-from distsketch.sources.files import FileDataset, FileScan
+from distsketch.sources.files import FileScan
+from distsketch.sources.partitions import partition_values
 from distsketch.sources.tables.sharing import split_shared
 
 Opened = Table | RowContents
@@ -42,8 +43,8 @@ class Sides:
     """Two sides, by name, each a source of rows or their sketch."""
 
     each: dict[str, Scan | RowContents]
-    layout: Layout
-    names: dict[str, str]  # BEFORE's name for each column of the layout, in BEFORE's order.
+    hasher: RowHasher
+    names: dict[str, str]  # BEFORE's name for each column of the hasher, in BEFORE's order.
     unmatched: dict[str, list[str]]
     notes: list[str] = field(default_factory=list)
     # The files that two versions of a table share: their rows, or a source to count those in.
@@ -62,36 +63,39 @@ def open_sides(request: Request, runner: Runner) -> Sides:
     for side in SIDES:
         filters = filters_of(where, renames if side == "after" else {})
         opened[side] = found[side] or open_table(getattr(request, side), filters, storage, runner)
-    matching = _matching(opened, renames, request.ignore)
+    left_out = _side_folders(opened, [*request.id, *renames, *renames.values()], request.ignore)
+    if left_out:
+        notes.append(note_on_folders(left_out))
+    matching = _matching(opened, renames, [*request.ignore, *left_out])
     # The names of the compared columns on each side, in step.
     own = {"before": list(matching.pairs), "after": list(matching.pairs.values())}
     ids = [matching.before_name("--id", name) for name in request.id]
     if obstacle := _obstacle(matching, sketches, own):
         return _for_counting(opened, matching, obstacle)
-    layout = Layout(tuple(own["before"]), tuple(dict.fromkeys(ids)), request.round)
-    names = {name: name for name in layout.columns}
+    hasher = RowHasher(tuple(own["before"]), tuple(dict.fromkeys(ids)), request.round)
+    names = {name: name for name in hasher.columns}
     for side, sketch in sketches.items():
-        _check_sketch(side, sketch, layout, own[side], request)
+        _check_sketch(side, sketch, hasher, own[side], request)
     if sketches:
-        layout, names, own = _as_sketched(sketches, own)
+        hasher, names, own = _as_sketched(sketches, own)
     each, shared = _sources(opened, own)
     notes += notes_on_sketches(list(sketches.values()), request.ignore, request.round)
-    return Sides(each, layout, names, matching.unmatched, notes, shared)
+    return Sides(each, hasher, names, matching.unmatched, notes, shared)
 
 
 def _as_sketched(
     sketches: dict[str, RowContents], own: dict[str, list[str]]
-) -> tuple[Layout, dict[str, str], dict[str, list[str]]]:
-    """A sketch's hashes are fixed, so the other side must be read into its layout.
+) -> tuple[RowHasher, dict[str, str], dict[str, list[str]]]:
+    """A sketch's hashes are fixed, so the other side must be read into its hasher.
 
-    Return that layout, BEFORE's names for its columns, and each side's names in its order.
+    Return that hasher, BEFORE's names for its columns, and each side's names in its order.
     """
     if len(sketches) == 2 and name_keys(own["before"]) != name_keys(own["after"]):
         raise UsageError(f"A sketch's columns cannot be renamed. {_AGAIN} with --rename.")
     side, sketch = next(iter(sketches.items()))
-    order = [own[side].index(name) for name in sketch.layout.columns]
+    order = [own[side].index(name) for name in sketch.hasher.columns]
     reordered = {each: [columns[place] for place in order] for each, columns in own.items()}
-    return sketch.layout, dict(zip(own[side], own["before"], strict=True)), reordered
+    return sketch.hasher, dict(zip(own[side], own["before"], strict=True)), reordered
 
 
 def _filters(
@@ -115,11 +119,63 @@ def _filters(
     return given, []
 
 
+def _side_folders(
+    opened: dict[str, Opened], used: Sequence[str], ignore: Sequence[str]
+) -> list[str]:
+    """Return the folders that only tell the sides apart, as in `compare s/day=1 s/day=2`.
+
+    One stays a column if an option has `used` it, or if the other side has it in its own right.
+    Raises `UsageError` if such a folder is part of a sketch.
+    """
+    folders = {side: _named_folders(each) for side, each in opened.items()}
+    left_out = []
+    for side, other in (SIDES, SIDES[::-1]):
+        for name, value in folders[side].items():
+            if find_column(name, [*used, *ignore, *left_out]) is not None:
+                continue
+            theirs, is_sketch = find_column(name, folders[other]), _is_sketch(opened[side])
+            if theirs is None:
+                if not is_sketch and find_column(name, _names(opened[other])) is None:
+                    left_out.append(name)
+            elif folders[other][theirs] != value:
+                if is_sketch or _is_sketch(opened[other]):
+                    raise UsageError(
+                        f"The sides come from the folders {name}={value} and "
+                        f"{theirs}={folders[other][theirs]}, and a sketch has that as a column, "
+                        f"so no row could be equal. {_AGAIN} with --ignore {name}."
+                    )
+                left_out.append(name)
+    return left_out
+
+
+def _named_folders(side: Opened) -> dict[str, str | None]:
+    """Return the columns to which every path that a side was read from gives one value."""
+    if isinstance(side, Table):
+        return side.named_folders()
+    first, *rest = [partition_values(path.split("/"), 0) for path in side.origin.sources] or [{}]
+    return {
+        name: value
+        for name, value in first.items()
+        if name in side.hasher.columns
+        and name not in side.hasher.ids
+        and not glob.has_magic(value or "")
+        and all(each.get(name) == value for each in rest)
+    }
+
+
+def _is_sketch(side: Opened) -> bool:
+    return isinstance(side, RowContents)
+
+
+def _names(side: Opened) -> Sequence[str]:
+    return side.hasher.columns if isinstance(side, RowContents) else side.names
+
+
 def _matching(opened: dict[str, Opened], renames: dict[str, str], given: Sequence[str]) -> Matching:
     """Match the columns. What a sketch left out is left out of the other side too."""
     names, left_out = {}, list[str]()
     for side, each in opened.items():
-        names[side] = each.layout.columns if isinstance(each, RowContents) else tuple(each.names)
+        names[side] = _names(each)
         left_out += each.origin.ignored if isinstance(each, RowContents) else ()
     known = list(dict.fromkeys([*names["before"], *names["after"], *left_out]))
     for name in given:
@@ -138,7 +194,7 @@ def _obstacle(
 ) -> str:
     """Say why rows cannot be compared, if the columns differ. If they do not, that is an error."""
     for side, sketch in sketches.items():
-        lacking = [name for name in sketch.layout.columns if name not in own[side]]
+        lacking = [name for name in sketch.hasher.columns if name not in own[side]]
         if ignored := [name for name in lacking if name not in matching.unmatched[side]]:
             raise UsageError(
                 f"The column '{ignored[0]}' is part of the sketch {side.upper()}, and cannot be "
@@ -162,15 +218,15 @@ def _for_counting(opened: dict[str, Opened], matching: Matching, obstacle: str) 
         side: found if isinstance(found, RowContents) else found.scan(found.names[:1], {})
         for side, found in opened.items()
     }
-    return Sides(each, Layout(()), {}, matching.unmatched, obstacle=obstacle)
+    return Sides(each, RowHasher(()), {}, matching.unmatched, obstacle=obstacle)
 
 
 def _check_sketch(
-    side: str, sketch: RowContents, asked: Layout, own: list[str], request: Request
+    side: str, sketch: RowContents, asked: RowHasher, own: list[str], request: Request
 ) -> None:
     """Check that the options do not contradict those that a sketch was encoded with."""
     ids = [own[asked.columns.index(name)] for name in asked.ids]
-    stored = sketch.layout
+    stored = sketch.hasher
     meant = replace(
         stored,
         ids=tuple(ids) or stored.ids,
@@ -199,20 +255,18 @@ def _sources(
     old, new = each.values()
     if not isinstance(old, FileScan) or not isinstance(new, FileScan):
         return each, 0
-    assert isinstance(before, Table)
-    assert isinstance(after, Table)
-    assert isinstance(before.dataset, FileDataset)
-    assert isinstance(after.dataset, FileDataset)
-    read = None if after.filters else own["after"]
-    split = split_shared(before.dataset.files, after.dataset.files, read)
-    if not split.shared or own["before"] != own["after"] or before.filters != after.filters:
+    if (old.query.key, old.query.where) != (new.query.key, new.query.where):
         return each, 0
-    each = {"before": old.only(split.before), "after": new.only(split.after)}
-    if not after.filters and not any(file.deletes for file in split.shared):
-        return each, new.only(split.shared).rows or 0
-    return each, after.dataset.bind(Query((own["after"][0],), where=after.filters)).only(
-        split.shared
+    files = ([file for file, _ in scan.file_rows] for scan in (old, new))
+    split = split_shared(next(files), next(files), None if new.query.where else own["after"])
+    if not split.shared:
+        return each, 0
+    each, shared = (
+        {"before": old.only(split.before), "after": new.only(split.after)},
+        new.only(split.shared),
     )
+    must_read = new.query.where or any(file.deletes for file in split.shared)
+    return each, shared if must_read else shared.rows or 0
 
 
 def _types_in_paths(
@@ -228,7 +282,7 @@ def _types_in_paths(
         if name in ours and other_name in theirs:
             types[name] = type_in_paths(ours[name] | theirs[other_name])
         elif name in ours and isinstance(other, RowContents):
-            is_text = (other.layout.keys[other_name], "text") in other.kinds
+            is_text = "text" in other.kinds.of_column(other.hasher.keys[other_name])
             types[name] = type_in_paths(ours[name], pa.string() if is_text else None)
         elif name in ours and not isinstance(other, RowContents):
             types[name] = type_in_paths(ours[name], other.type_of(other_name))

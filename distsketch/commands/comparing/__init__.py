@@ -1,1 +1,0 @@
-"""The steps of `compare` and of `encode --rows`."""
