@@ -12,7 +12,7 @@ from typer.core import TyperCommand
 
 from distsketch.cli.console import emit
 from distsketch.commands.options import OPTIONS, Kind, Options
-from distsketch.errors import UsageError
+from distsketch.errors import UsageError, redact
 from distsketch.notes import tell
 from distsketch.version import VERSION
 
@@ -58,7 +58,12 @@ class _Command(TyperCommand):
         for option, times in Counter(given).items():
             if times > 1 and not option.multiple and not getattr(option, "is_flag", False):
                 tell(f"{option.opts[0]} takes one value and was given {times}: the last is used.")
-        return super().parse_args(ctx, args)
+        urls = list(args)
+        try:
+            return super().parse_args(ctx, args)
+        except typer.TyperException as error:  # It may quote an argument.
+            error.message = redact(error.message, urls)
+            raise
 
 
 def command(name: str, *examples: str, **settings: Any) -> Callable[[_Function], _Function]:

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 
 from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError
-from distsketch.execution.progress import Progress
+from distsketch.execution.graph import Progress
 from distsketch.execution.runners import ThreadRunner
 from distsketch.jit import caching
 from distsketch.jit.store import kernel_store

@@ -17,8 +17,8 @@ from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.client import FutureCancelledError
 
 from distsketch.errors import DistsketchError, MissingFileError, UsageError, public_url, redact
+from distsketch.execution.graph import Progress
 from distsketch.execution.memory import Budget, Process
-from distsketch.execution.progress import Progress
 from distsketch.notes import tell
 from distsketch.version import VERSION
 

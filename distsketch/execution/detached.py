@@ -15,8 +15,7 @@ from distributed import Client, fire_and_forget, get_worker, worker_client
 from distsketch import notes
 from distsketch.errors import DistsketchError, UsageError, did_you_mean, redact
 from distsketch.execution.cluster import PENDING, ClusterRunner, explained, task_states
-from distsketch.execution.graph import Call
-from distsketch.execution.progress import Progress, ignore_progress
+from distsketch.execution.graph import Call, Progress, ignore_progress
 from distsketch.execution.runners import Runner
 from distsketch.version import VERSION
 

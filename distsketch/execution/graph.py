@@ -1,4 +1,4 @@
-"""Building blocks of the graph: named tasks, and sums in a tree."""
+"""Building blocks of a graph: named tasks, sums in a tree, and reports of progress."""
 
 import functools
 import operator
@@ -11,6 +11,14 @@ from dask.delayed import Delayed, delayed
 
 from distsketch.errors import DistsketchError
 from distsketch.version import VERSION
+
+# Told what is being done, and how many of how many tasks have finished. It may raise, to cancel.
+Progress = Callable[[str, int, int], None]
+
+
+def ignore_progress(label: str, done: int, total: int) -> None:
+    """The `Progress` of a caller who is not watching."""
+
 
 # A task sums at most this many partial results, and fewer where they would exceed the bytes.
 _FAN_IN, _FAN_IN_BYTES = 8, 64 << 20

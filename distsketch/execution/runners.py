@@ -13,8 +13,8 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
 from distsketch.errors import UsageError
+from distsketch.execution.graph import Progress, ignore_progress
 from distsketch.execution.memory import Budget, Process
-from distsketch.execution.progress import Progress, ignore_progress
 from distsketch.sketch.parameters import whole_number
 
 if TYPE_CHECKING:

@@ -107,6 +107,9 @@ class Report(ABC, Generic[V]):
         fields = self.fields() | {"notes": self.value.notes}
         del fields["items"]
         table, sink = self.arrow(for_csv=False), io.BytesIO()
+        for place, column in enumerate(table.schema):
+            if pa.types.is_interval(column.type):  # Arrow cannot write these, so they go as text.
+                table = table.set_column(place, column.name, self.arrow(for_csv=True)[place])
         pq.write_table(table.replace_schema_metadata({RESULT_MARK: json_text(fields)}), sink)
         return sink.getvalue()
 

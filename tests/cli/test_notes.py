@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.helpers import write
+from tests.helpers import notes, write
 
 TOP = ["top", "a.parquet", "--key", "k"]
 
@@ -36,3 +36,17 @@ def test_options_that_may_be_repeated_get_no_note(cli):
 def test_an_ending_with_no_format_is_noted(cli, name):
     assert "will hold the text table" in cli(*TOP, "-o", name).err
     assert cli(*TOP, "-o", name, "--format", "csv").err == f"Wrote {name}: 1 key.\n"
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_the_json_has_what_was_printed(cli, request, on_cluster):
+    place = ["--scheduler", request.getfixturevalue("cluster").address] if on_cluster else []
+    run = cli(*TOP, "a.parquet", "-n1", "-n2", "--where", "v>1", "--format", "json", *place)
+    assert len(run.err.splitlines()) == 3
+    assert notes("\n".join(run.json["notes"])).splitlines() == run.err.splitlines()
+
+
+def test_a_wrong_call_is_quoted_back_without_its_secrets(cli):
+    error = cli("info", "a.sketch", "https://me:hush hush@host/a?hush", status=2).err
+    assert "host/a" in error
+    assert "hush" not in error

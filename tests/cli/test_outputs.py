@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from rich.cells import cell_len
 
-from tests.helpers import BABYNAMES, NAMES, long_tail, write
+from tests.helpers import BABYNAMES, NAMES, ROOT, long_tail, write
 
 HOSTILE = ["<script>alert(1)</script>", "\x1b[31mred", "[bold]x[/bold]", "=1+1", "a\nb", "\u202ez"]
 CHANGE = ["diff", BABYNAMES / "decade=1990", BABYNAMES / "decade=2010", *NAMES]
@@ -166,3 +166,10 @@ def test_a_result_does_not_replace_a_file_within_its_dataset(cli, tmp_path):
     assert pq.read_schema("data/part.parquet").names == ["k"]
     for _ in range(2):
         cli("top", "data", "--key", "k", "-o", "data/_top.parquet")
+
+
+def test_parquet_has_interval_keys_as_json_spells_them(cli):
+    decode = ["decode", ROOT / "tests" / "format" / "v1" / "fast-interval-keys.sketch"]
+    cli(*decode, "-o", "r.parquet")
+    spelled = list(cli(*decode, "--format", "json").totals)
+    assert pq.read_table("r.parquet")["key"].to_pylist() == spelled

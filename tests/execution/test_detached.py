@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import subprocess
@@ -115,5 +116,6 @@ def test_a_detached_job_exits_notes_and_guards_as_an_attached_one(jobs, tmp_path
         return jobs.run("status", job, "--wait", status=status).out
 
     assert "1.parquet.bak" in waited("r.json", 3)
+    assert any("1.parquet.bak" in n for n in json.loads((tmp_path / "r.json").read_text())["notes"])
     assert "would replace the data" in waited("a/1.parquet", 2)
     assert pq.read_table(tmp_path / "a" / "1.parquet").to_pydict() == {"k": [1]}

@@ -14,7 +14,7 @@ import pytest
 
 import distsketch
 from distsketch import DistsketchError
-from distsketch.execution.dealing import deal
+from distsketch.execution.round_robin import deal
 from distsketch.sources.batch_sizes import BATCH_ROWS, resized
 from tests.helpers import as_dict, totals
 

@@ -10,8 +10,8 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from distsketch.errors import DistsketchError, count
-from distsketch.execution.dealing import deal
 from distsketch.execution.graph import Stage, add
+from distsketch.execution.round_robin import deal
 from distsketch.execution.runners import ThreadRunner
 from distsketch.expr.query import Query
 from distsketch.sources.batch_sizes import resized
