@@ -1,6 +1,5 @@
 """One kind of key and one unit of weight for a job, whose files and sides may differ in type."""
 
-import logging
 from collections.abc import Mapping, Sequence
 
 import pyarrow as pa
@@ -10,10 +9,8 @@ from distsketch.expr.query import Batch
 from distsketch.keys.arrays import value_type
 from distsketch.keys.conversion import NUMBERS, converted, kind_for_numbers
 from distsketch.keys.kinds import KeyType, KeyTypes
+from distsketch.notes import tell
 from distsketch.sketch.amounts import weight_kind
-
-_log = logging.getLogger("distsketch")
-
 
 Types = dict[pa.DataType, str]  # The types of a column or a term, each with a file that has it.
 _BySide = Mapping[str, Mapping[str, Types]]  # For each side, the types of each term.
@@ -96,7 +93,7 @@ def _check_one_unit(column: str, types: Types) -> None:
             "Its unit there is unknown: rewrite one of the two with the other's type."
         )
     if durations:
-        _log.warning(f"The weight '{column}' is a duration, and is summed in seconds.")
+        tell(f"The weight '{column}' is a duration, and is summed in seconds.")
 
 
 def with_key_types(columns: Sequence[str], types: KeyTypes, side: str, batch: Batch) -> Batch:

@@ -1,6 +1,5 @@
 """From paths, folders, globs and URLs to the data files that they mean."""
 
-import logging
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError, count
+from distsketch.notes import tell
 from distsketch.sources.datafile import DataFile, Inventory
 from distsketch.sources.partitions import partition_values
 from distsketch.sources.tables.detection import Locate, check_folders, table_files
@@ -17,8 +17,6 @@ from distsketch.storage.ahead import at_once
 from distsketch.storage.location import Location
 from distsketch.storage.stamps import Entry
 from distsketch.storage.trees import Tree
-
-_log = logging.getLogger("distsketch")
 
 _PARQUET = re.compile(
     r"\.(parquet|parq|pq|pqt)(\.(gz|gzip|snappy|zst|zstd|lz4|br))?$", re.IGNORECASE
@@ -66,9 +64,9 @@ def inventory_of(sources: Sequence[Location]) -> Inventory:
                 # A link such as `latest -> day=2024-02-01` must not hide the partition's value.
                 files[identity] = max(files[identity], file, key=lambda f: len(f.partitions))
     if repeated:
-        _log.warning(f"Counted once, though named more than once: {some(repeated)}.")
+        tell(f"Counted once, though named more than once: {some(repeated)}.")
     if leftovers:
-        _log.warning(f"Skipped as temporary or backup files: {some(leftovers)}.")
+        tell(f"Skipped as temporary or backup files: {some(leftovers)}.")
     ordered = [files[identity] for identity in sorted(files)]
     refuse_hive_acid([file for file in ordered if file.table is None])
     if [file.location for file in ordered] != list(sources[:1]):  # A file named alone is read.
@@ -80,9 +78,7 @@ def _committed(files: list[DataFile], streams: Iterable[Location]) -> list[DataF
     """Return the files without those that a Spark stream wrote and never committed."""
     skipped = {file.location for stream in set(streams) for file in uncommitted(stream, files)}
     if skipped:
-        _log.warning(
-            f"Skipped, as Spark's log does not list them: {some(sorted(map(str, skipped)))}."
-        )
+        tell(f"Skipped, as Spark's log does not list them: {some(sorted(map(str, skipped)))}.")
     return [file for file in files if file.location not in skipped] if skipped else files
 
 

@@ -55,7 +55,7 @@ def test_encode_by_sees_a_changed_file(web, data, cli, gives_stamps):
     size = (data / "day=2" / "part.parquet").stat().st_size
     write(data / "day=2" / "new", k=["c"]).replace(data / "day=2" / "part.parquet")
     assert (data / "day=2" / "part.parquet").stat().st_size == size
-    cli(*encode)
+    cli(*encode, "--overwritten", "forget")
     assert cli("decode", "days", "--format", "json").totals == {"a": 2, "b": 1, "c": 1}
 
 

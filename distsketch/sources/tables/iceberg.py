@@ -3,7 +3,6 @@
 import gzip
 import io
 import json
-import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -14,6 +13,7 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError
+from distsketch.notes import tell
 from distsketch.sources.datafile import DataFile, Inventory
 from distsketch.sources.partitions import partition_texts
 from distsketch.sources.table_files.columns import (
@@ -29,8 +29,6 @@ from distsketch.storage.ahead import at_once
 from distsketch.storage.location import Location, StorageOptions
 from distsketch.storage.ranges import Span
 from distsketch.storage.stamps import Stamp
-
-_log = logging.getLogger("distsketch")
 
 # Classes of PyIceberg, which is imported only when a table is read.
 Table: TypeAlias = Any
@@ -86,7 +84,7 @@ def current_metadata(folder: Location) -> Location:
     if repeats[numbers[ordered[-1]]] > 1:
         raise _undecided(folder, f"{ordered[-2]} and {ordered[-1]} have the same number")
     if not ordered[-1].startswith("v"):  # Such names are the catalog of a table that has none.
-        _log.warning(
+        tell(
             f"Read the Iceberg table by its newest metadata file, {ordered[-1]}. "
             "If its catalog points to another, name that file."
         )
