@@ -31,7 +31,7 @@ _SPILL_BYTES = 1 << 30
 # Of the memory budget. Several results of each thread's tasks wait at once, as do their pickles.
 _TASK_SHARE, _SPILL_SHARE = 8, 32
 # What another type adds to a period's name: a time to a date, a zone to a time, or ".0".
-_SUFFIXES = [re.compile(p) for p in (r"(T|%20)\d\d%3A.*$", r"(%2B|-)\d\d%3A\d\d$", r"\.0+$")]
+_SUFFIXES = [re.compile(p) for p in (r"(T|%20)\d\d%3A.*$", r"(Z|(%2B|-)\d\d%3A\d\d)$", r"\.0+$")]
 
 
 class Update:
@@ -76,7 +76,7 @@ class Update:
         with closing(Spill(plan, room)) as new, closing(Spill(plan, room)) as counted:
             writer = Writer(recipe, self._folder, self._listing, new, counted)
             # With nothing in doubt, sketches are written on the way, so that a kill loses little.
-            in_doubt = any(p.lost or p.counted - self._index.keys() for p in self._periods.values())
+            in_doubt = any(p.lost or self._unconfirmed(p) for p in self._periods.values())
             for step in self._new_rows(reader):
                 touched = self._receive(step, new)
                 if not in_doubt:  # In data sorted by time, periods that a step missed are finished.
@@ -160,8 +160,8 @@ class Update:
         for (
             period
         ) in periods:  # The same file can give other periods, once a column's type changes.
-            known = period.counted & self._index.keys()
-            if moved := {file for file in known if period.name not in self._index[file]}:
+            if moved := self._unconfirmed(period) & self._index.keys():
+                period.may_have_moved = True
                 period.present -= moved
                 period.lost |= moved
                 period.overwritten += len(moved)
@@ -174,8 +174,12 @@ class Update:
         if self._is_table and just_gone and any(period.new for period in periods):
             latest = " ".join(filter(None, map(_last_update, self._recipe.sources)))
             for period in just_gone:
-                period.may_have_moved = latest not in ("", self._choices.last_update)
+                period.may_have_moved |= latest not in ("", self._choices.last_update)
             self._latest_update = latest
+
+    def _unconfirmed(self, period: Period) -> set[int]:
+        """Return the files that a sketch has counted, and that are not known to have its period."""
+        return {file for file in period.counted if period.name not in self._index.get(file, ())}
 
     def _counted_beside_lost(self) -> list[Wanted]:
         """Rows cannot be taken out of a sketch, so one with lost files needs its others again."""
