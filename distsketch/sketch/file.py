@@ -21,6 +21,7 @@ from distsketch.sketch.ledger import (
     Ledger,
     fitted_to_file,
     ledger_sections,
+    stored_bytes,
     stored_ledger,
 )
 from distsketch.sketch.parameters import Parameters
@@ -29,17 +30,27 @@ from distsketch.storage.location import Location
 from distsketch.storage.sealed import require
 
 FORMAT_VERSION = 1
+# Compressing the cells is most of the work. With a ledger of this size, it is usually done once.
+_LIKELY_TO_FIT = 1 << 14
 
 
 def to_bytes(contents: Contents) -> bytes:
     """Return the file. It keeps as much of the ledger as makes it a little larger."""
     book = contents.book.trimmed(capacity(contents.parameters))
     header, sections = _header(contents, book), _sections(contents, book)
+
+    def packed(ledger: Ledger) -> bytes:
+        header["ledger"] = {"whole": ledger.whole}
+        return sealed.pack(FORMAT_VERSION, header, sections | ledger_sections(ledger))
+
     ledger = contents.ledger
-    if len(ledger) > ALWAYS_STORED:
-        ledger = fitted_to_file(ledger, len(sealed.pack(FORMAT_VERSION, header, sections)))
-    header["ledger"] = {"whole": ledger.whole}
-    return sealed.pack(FORMAT_VERSION, header, sections | ledger_sections(ledger))
+    if len(ledger) <= ALWAYS_STORED:
+        return packed(ledger)
+    if len(ledger) > _LIKELY_TO_FIT:
+        return packed(fitted_to_file(ledger, len(sealed.pack(FORMAT_VERSION, header, sections))))
+    data = packed(ledger)
+    fitted = fitted_to_file(ledger, len(data) - stored_bytes(ledger))
+    return data if len(fitted) == len(ledger) else packed(fitted)
 
 
 def _header(contents: Contents, book: Book) -> dict[str, Any]:

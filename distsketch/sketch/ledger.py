@@ -298,15 +298,18 @@ def fitted_to_file(ledger: Ledger, file_bytes: int) -> Ledger:
     if ledger.whole:  # A whole ledger says as much by leaving a total of zero out.
         ledger = ledger.trimmed(int(np.count_nonzero(ledger.without_rounding()[0])))[0]
     while len(ledger) > ALWAYS_STORED:
-        size = sum(
-            len(pa.compress(array.buffers()[1], "zstd"))
-            for array in ledger_sections(ledger).values()
-        )
+        size = stored_bytes(ledger)
         if size <= budget:
             break
         # Aim a little low, since fewer entries compress less well.
         ledger = ledger.trimmed(max(ALWAYS_STORED, int(0.95 * len(ledger) * budget / size)))[0]
     return ledger
+
+
+def stored_bytes(ledger: Ledger) -> int:
+    """Return the size of a ledger's sections, once they are compressed."""
+    arrays = ledger_sections(ledger).values()
+    return sum(len(pa.compress(array.buffers()[1], "zstd")) for array in arrays)
 
 
 def ledger_sections(ledger: Ledger) -> dict[str, pa.Array]:
