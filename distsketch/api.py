@@ -203,8 +203,9 @@ def encode_by(
         source: As for `encode`. A table in memory counts as one new file.
         by: A column or an expression, such as "date(at) as day".
         output: The folder, or its URL.
-        dropped: Where a period's files have left the data, "keep" their rows and add new files
-            to them, or "forget" them. By default, a sketch that would shrink is left as it is.
+        dropped, overwritten: "keep" or "forget" the rows of a file that has left the data, and
+            those of a file's earlier version. The folder remembers both. Where it matters and
+            neither says, `DistsketchError` is raised and no sketch is changed.
 
     Other arguments are as for `encode`.
     """

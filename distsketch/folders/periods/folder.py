@@ -33,8 +33,8 @@ from distsketch.storage.location import Location
 REPLACED = ".replaced"
 _KEPT, _CHOICES, _INDEX = ".kept", ".choices.json", ".index.json"
 # Sketches are made and read on threads of this process, since workers need not see the folder.
-# Each thread holds a few, so their number is bounded.
-_THREADS = min(CPU_COUNT, 8)
+# A thread waits for the disk about half of its time. It holds a few sketches, so there is a bound.
+_THREADS = min(2 * CPU_COUNT, 8)
 
 Index = dict[int, frozenset[str]]  # For each file's identity, the periods that it has rows of.
 _T = TypeVar("_T")
@@ -229,11 +229,9 @@ class Folder:
 
 
 def on_threads(function: Callable[[_T], _U], items: Sequence[_T]) -> Iterator[_U]:
-    """Map a function over items, in order, with only a few results in memory at a time."""
-    size = 4 * _THREADS
+    """Map a function over items, in order. Its results must be small, as all may wait at once."""
     with ThreadPoolExecutor(_THREADS) as pool:
-        for start in range(0, len(items), size):
-            yield from pool.map(function, items[start : start + size])
+        yield from pool.map(function, items)
 
 
 def _sketches_in(folder: Location, labels: set[str]) -> dict[str, str]:
