@@ -18,6 +18,17 @@ from distsketch.sources.listing import some
 from distsketch.storage.location import Location
 from distsketch.storage.output import guarded
 
+_FORMATS = ("table", "json", "csv", "parquet", "html")
+_ENDINGS = {
+    "json": "json",
+    "csv": "csv",
+    "parquet": "parquet",
+    "pq": "parquet",
+    "html": "html",
+    "htm": "html",
+}
+_TEXT_ENDINGS = ("", "txt", "text", "log", "out")
+
 
 def run_here(request: Request) -> int:
     """Return the exit status. The output is delivered once the progress bar is gone."""
@@ -39,18 +50,6 @@ def run_on(request: Request, runner: Runner) -> int:
     return _deliver(value, request)
 
 
-FORMATS = ("table", "json", "csv", "parquet", "html")
-_ENDINGS = {
-    "json": "json",
-    "csv": "csv",
-    "parquet": "parquet",
-    "pq": "parquet",
-    "html": "html",
-    "htm": "html",
-}
-_TEXT_ENDINGS = ("", "txt", "text", "log", "out")
-
-
 def _check_output(request: Request) -> None:
     """Check, before any work, that the output can be delivered."""
     output = request.destination
@@ -58,9 +57,9 @@ def _check_output(request: Request) -> None:
         output.check_writable(as_folder=request.has("by"))
     if "format" not in options_of(request.command):
         return
-    if (format_ := _format(request)) not in FORMATS:
-        hint = did_you_mean(format_, FORMATS)
-        raise UsageError(f"The format is one of {', '.join(FORMATS)}, not '{format_}'.{hint}")
+    if (format_ := _format(request)) not in _FORMATS:
+        hint = did_you_mean(format_, _FORMATS)
+        raise UsageError(f"The format is one of {', '.join(_FORMATS)}, not '{format_}'.{hint}")
     if _ending(request) == "sketch":
         raise UsageError("This command writes a result. For a sketch, use 'encode' or 'merge'.")
     if not request.format and _ending(request) not in (*_ENDINGS, *_TEXT_ENDINGS):

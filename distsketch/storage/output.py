@@ -21,6 +21,8 @@ from distsketch.storage.globs import is_hidden
 from distsketch.storage.location import Location
 
 RESULT_MARK = b"distsketch"  # A key in the metadata of each Parquet file that holds a result.
+# Where tables keep their logs, and how their deletion vectors end.
+_TABLE_FOLDERS, _VECTOR_ENDINGS = ("_delta_log", "metadata"), (".bin", ".puffin")
 
 
 @dataclass(frozen=True)
@@ -57,12 +59,13 @@ def check_data(named: Sequence[Location], files: Sequence[Location], *, is_table
     is_like_data = output.format == "parquet" or (
         bool(ending) and any(file.path.lower().endswith(ending) for file in files)
     )
+    listed = set(files)  # A shell's glob may name thousands, and nothing lies below them.
     for source in named:
-        if not (below := _names_below(source, location)):
+        if source in listed or not (below := _names_below(source, location)):
             continue
         if is_parquet(location) and not is_result(location):
             raise _would_replace(location)
-        if is_table and (len(below) > 1 or ending == ".bin"):  # As deletion vectors end.
+        if is_table and (below[0] in _TABLE_FOLDERS or ending in _VECTOR_ENDINGS):
             raise UsageError(f"{location} is among the files of {source}. Write it elsewhere.")
         if is_like_data and output.format != "sketch" and not any(map(is_hidden, below)):
             raise UsageError(
