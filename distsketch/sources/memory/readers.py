@@ -3,12 +3,14 @@
 Each library is recognised without importing it: no one has its objects unless it is imported.
 """
 
-import os
+import copy
 import sys
 import weakref
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
@@ -31,9 +33,6 @@ READ_ONCE = (
 # About what Arrow and Python spend on a batch besides its buffers.
 _BATCH_OVERHEAD_BYTES = 2000
 _QUOTE = '"'
-# Polars decodes Parquet ahead of a consumer that is slower, up to a share of the machine's memory.
-# A budget of 16 MB of stored bytes still keeps us busy. Only the environment can set it.
-_POLARS_READ_AHEAD = ("POLARS_ROW_GROUP_PREFETCH_KBYTES_BUDGET", "16384")
 
 # Readers that a job has begun on. A second job would get the rest of the rows, and not know it.
 _BEGUN: "weakref.WeakSet[pa.RecordBatchReader]" = weakref.WeakSet()
@@ -178,12 +177,8 @@ class _LazyFrame:
         return frames.to_table(empty, chosen).schema
 
     def batches(self, chosen: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        with _default_setting(*_POLARS_READ_AHEAD):  # Polars reads it as the query starts.
-            parts = self._narrowed(chosen).collect_batches(chunk_size=BATCH_ROWS, lazy=True)
-            part = next(parts, None)
-        while part is not None:
+        for part in self._narrowed(chosen).collect_batches(chunk_size=BATCH_ROWS, lazy=True):
             yield from frames.to_table(part, chosen).to_batches()
-            part = next(parts, None)
 
     def _narrowed(self, chosen: Sequence[str]) -> "pl.LazyFrame":
         import polars as pl
@@ -207,45 +202,25 @@ class _Dataset:
     def batches(self, chosen: Sequence[str]) -> Iterator[pa.RecordBatch]:
         import pyarrow.dataset as ds
 
-        with _without_pre_buffering(self._dataset):
-            yield from self._dataset.to_batches(
-                columns={name: ds.field(name) for name in chosen},
-                batch_size=BATCH_ROWS,
-                # With any reading ahead, Arrow buffers whole files for a consumer that is slower.
-                batch_readahead=0,
-                fragment_readahead=0,
-                use_threads=False,
-            )
-
-
-@contextmanager
-def _without_pre_buffering(dataset: "ds.Dataset") -> Iterator[None]:
-    """Stop Arrow from holding all the chosen bytes of a Parquet file while it reads that file.
-
-    The dataset's own options are changed and put back, as a copy would lose its decryption keys.
-    """
-    options = getattr(getattr(dataset, "format", None), "default_fragment_scan_options", None)
-    if options is None or not getattr(options, "pre_buffer", False):
-        yield
-        return
-    options.pre_buffer = False
-    try:
-        yield
-    finally:
-        options.pre_buffer = True
-
-
-@contextmanager
-def _default_setting(name: str, value: str) -> Iterator[None]:
-    """Set an environment variable for a while, unless it has a value of the user's own."""
-    if name in os.environ:
-        yield
-        return
-    os.environ[name] = value
-    try:
-        yield
-    finally:
-        os.environ.pop(name, None)
+        scan = partial(
+            self._dataset.to_batches,
+            columns={name: ds.field(name) for name in chosen},
+            batch_size=BATCH_ROWS,
+            # With any reading ahead, Arrow buffers whole files for a consumer that is slower.
+            batch_readahead=0,
+            fragment_readahead=0,
+            use_threads=False,
+        )
+        options = None
+        if isinstance(getattr(self._dataset, "format", None), ds.ParquetFileFormat):
+            options = copy.copy(self._dataset.format.default_fragment_scan_options)
+            options.pre_buffer = False  # It would hold all the chosen bytes of a file.
+        batches = scan(fragment_scan_options=options)
+        try:
+            first = list(islice(batches, 1))
+        except OSError:  # Arrow leaves decryption keys out of a copy, and cannot say if it had any.
+            first, batches = [], scan()
+        yield from chain(first, batches)
 
 
 def _is_a(source: object, module: str, class_name: str) -> bool:
