@@ -11,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
+from pyarrow.parquet import encryption
 
 import distsketch
 from distsketch import DistsketchError
@@ -119,6 +120,23 @@ def test_a_query_whose_rows_change_between_passes_is_refused(many_keys):
         totals(changing, weight="w", n=2, exact=True)
 
 
+@pytest.mark.parametrize("column", ["k", "w"])
+def test_a_query_whose_values_change_between_passes_is_refused(many_keys, column):
+    first = pl.from_arrow(many_keys)
+    frames = iter([first, first.with_columns(pl.col(column) + 1)])
+    changing = pl.defer(lambda: next(frames), schema=first.schema)
+    with pytest.raises(DistsketchError, match="other keys or weights"):
+        totals(changing, weight="w", n=2, exact=True)
+
+
+def test_a_query_may_give_its_rows_in_another_order(many_keys):
+    first = pl.from_arrow(many_keys).with_columns(pl.col("w") * 0.1)
+    frames = iter([first, first.reverse()])
+    shuffled = pl.defer(lambda: next(frames), schema=first.schema)
+    assert list(totals(shuffled, weight="w", n=2, exact=True)) == [2, 1]
+    assert next(frames, None) is None
+
+
 def test_a_column_that_is_not_used_is_never_computed():
     relation = duckdb.connect().sql("select range k, error('no') bad from range(2)")
     frame = pl.LazyFrame({"k": [0, 1], "bad": ["x", "y"]}).with_columns(pl.col("bad").cast(int))
@@ -169,13 +187,34 @@ def test_only_a_few_batches_are_held_at_once():
     assert max(held) < 30
 
 
-def test_the_settings_that_bound_reading_ahead_are_put_back(tmp_path):
+def test_a_datasets_options_and_the_environment_are_left_as_they_are(tmp_path):
     ds.write_dataset(TABLE, tmp_path, format="parquet")
     files, environment = ds.dataset(tmp_path), dict(os.environ)
     files.format.default_fragment_scan_options.pre_buffer = True
     assert totals(files, "s.id") == totals(pl.scan_parquet(tmp_path), "s.id")
     assert files.format.default_fragment_scan_options.pre_buffer
     assert os.environ == environment
+
+
+class PlainKeys(encryption.KmsClient):
+    def wrap_key(self, key, master):
+        return key.hex()
+
+    def unwrap_key(self, wrapped, master):
+        return bytes.fromhex(wrapped)
+
+
+def test_an_encrypted_dataset_is_read_with_its_own_keys(tmp_path):
+    keys = encryption.CryptoFactory(lambda _: PlainKeys()), encryption.KmsConnectionConfig()
+    locked = encryption.EncryptionConfiguration("footer", column_keys={"column": ["k"]})
+    options = ds.ParquetFileFormat().make_write_options(
+        encryption_config=ds.ParquetEncryptionConfig(*keys, locked)
+    )
+    ds.write_dataset(pa.table({"k": ["a", "a"]}), tmp_path, format="parquet", file_options=options)
+    unlocked = ds.ParquetDecryptionConfig(*keys, encryption.DecryptionConfiguration())
+    scan = ds.ParquetFragmentScanOptions(decryption_config=unlocked)
+    files = ds.dataset(tmp_path, format=ds.ParquetFileFormat(default_fragment_scan_options=scan))
+    assert totals(files) == {"a": 2}
 
 
 def test_with_a_cluster_a_stream_is_read_here_and_meets_the_other_side_there(cluster, tmp_path):

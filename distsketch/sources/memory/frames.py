@@ -105,7 +105,7 @@ class PartitionScan(ShardedScan):
 
 
 class DaskDataset(Dataset):
-    """A Dask DataFrame, which is its own schema. Only types of numbers are known in advance.
+    """A Dask DataFrame. It also serves as its `Schema`, which knows the types of numbers alone.
 
     What a column of Python objects holds, such as which fields, shows only in a partition.
     """
@@ -168,7 +168,7 @@ def _possible_fields(candidates: Sequence[str], names: Sequence[str]) -> dict[st
 
 
 def selected(batches: Iterable[pa.RecordBatch], query: Query, source: str) -> Iterator[Batch]:
-    """Filter each batch, and take its key and weight."""
+    """Yield the keys and weights of the rows that pass. `source` names the data in errors."""
     for batch in batches:
         paths = column_paths(batch.schema)
         columns = {name: column_at(batch, paths[name]) for name in query.columns}
@@ -185,7 +185,7 @@ def _read_partition(query: Query, frame: Frame) -> Iterator[Batch]:
 
 @dataclass(frozen=True)
 class Slice:
-    """Some rows of a table. Arrow would pickle the whole table's buffers with them."""
+    """Some rows of a table, which pickle alone. Arrow would send the whole table's buffers."""
 
     table: pa.Table
 
@@ -209,7 +209,7 @@ def _is_dask_frame(source: Any) -> bool:
 
 
 def _is_pandas(source: object) -> bool:
-    """Asked of the class, as a query may answer to any attribute by taking it for a column."""
+    """Look at the class, since a DuckDB relation takes any attribute for one of its columns."""
     return hasattr(type(source), "iloc") and hasattr(type(source), "columns")
 
 

@@ -13,9 +13,9 @@ from distsketch.sources.table_files.deletes import Positions
 
 
 class TableReader:
-    """Stands in for the `reader` of a ParquetFile.
+    """Replaces the `reader` of a ParquetFile, to rename its columns and drop its deleted rows.
 
-    It has only the members that it makes right, so that any other way to the rows fails.
+    It has only the members that do so, so that any other way to read the rows fails.
     """
 
     def __init__(

@@ -40,7 +40,7 @@ def location_of(source: PathLike | object, options: StorageOptions | None) -> Lo
 
 
 def names_a_version(source: Location) -> bool:
-    """Whether a source is a table object, or has the form of `TABLE@N`. Asks no store."""
+    """Whether a source is a table object, or has the form of `TABLE@N`. No request is made."""
     return isinstance(source, OpenTable) or bool(_VERSIONED.fullmatch(source.url.main))
 
 
