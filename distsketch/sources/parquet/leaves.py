@@ -29,6 +29,10 @@ def with_fields_of(declared: pa.DataType, array: pa.Array) -> pa.Array:
     """Give each struct in a column just the fields of `declared`. Those that it lacks are null."""
     if not array.type.num_fields or not declared.num_fields:
         return array
+    if pa.types.is_map(array.type):  # Writers differ on the names of an entry's two fields.
+        entry = [array.type.key_field.with_type(declared.key_type)]
+        entry += [array.type.item_field.with_type(declared.item_type)]
+        return _with_items(array, with_fields_of(pa.struct(entry), array.values))
     if not pa.types.is_struct(array.type):
         return _with_items(array, with_fields_of(declared.field(0).type, array.values))
     fields, children = [], []

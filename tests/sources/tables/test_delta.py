@@ -456,3 +456,13 @@ def test_the_last_commit_that_changed_rows_in_place(folder):
     write_deltalake(folder, ROWS, mode="overwrite")
     found = [delta.files_at(Location.of(folder), n).last_update() for n in (2, 3, 4, 5)]
     assert found == ["", "3", "3", "5"]
+
+
+def test_a_map_is_read_whatever_its_file_calls_the_keys_and_the_values(tmp_path):
+    rows = pa.table({"m": pa.array([[("a", 1)], None], pa.map_(pa.string(), pa.int64()))})
+    write_deltalake(tmp_path, rows)
+    file = write(tmp_path / "other.parquet", {"store_schema": False}, m=rows["m"])
+    file.write_bytes(file.read_bytes().replace(b"\5value", b"\5items"))
+    assert pq.read_schema(file).field("m").type.item_field.name == "items"
+    relog(tmp_path, logged(tmp_path, "add")[0], path=file.name, size=file.stat().st_size)
+    assert distsketch.compare(tmp_path, rows).equal

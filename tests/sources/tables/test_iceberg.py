@@ -362,3 +362,13 @@ def test_the_last_snapshot_that_changed_rows_in_place(create):
     rewrite = table.current_snapshot().snapshot_id
     table.append(ROWS)
     assert iceberg.files_of(table, place).last_update() == str(rewrite)
+
+
+def test_a_nested_field_that_was_dropped_and_added_again_is_null_in_older_files(create):
+    rows = pa.table({"s": [{"x": 1}], "items": [[{"x": 2}]]})
+    table = create(rows)
+    with table.update_schema() as change:
+        change.delete_column("s.x").add_column(("s", "x"), LongType())
+        change.delete_column("items.element.x").add_column(("items", "x"), LongType())
+    nulls = pa.table({"s": [{"x": None}], "items": [[{"x": None}]]}, rows.schema)
+    assert distsketch.compare(table, nulls).equal
