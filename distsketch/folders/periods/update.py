@@ -29,7 +29,7 @@ from distsketch.storage.location import Location
 # Where every step has rows of every period, all are written once their slices take this much disk.
 _SPILL_BYTES = 1 << 30
 # Of the memory budget. Several results of each thread's tasks wait at once, as do their pickles.
-_TASK_SHARE, _SPILL_SHARE = 8, 32
+_TASK_SHARE, _SPILL_SHARE = 16, 32
 # What another type adds to a period's name: a time to a date, a zone to a time, or ".0".
 _SUFFIXES = [re.compile(p) for p in (r"(T|%20)\d\d%3A.*$", r"(Z|(%2B|-)\d\d%3A\d\d)$", r"\.0+$")]
 
