@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 
+import pyarrow as pa
 from dask.delayed import Delayed
 
 from distsketch.commands.compare import passes
@@ -10,15 +11,16 @@ from distsketch.commands.compare.columns import checked_places, match, renames_o
 from distsketch.commands.compare.tables import (
     filters_of,
     open_table,
-    type_in_paths,
 )
 from distsketch.commands.request import Request
 from distsketch.errors import UsageError, did_you_mean
 from distsketch.execution.graph import step
 from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
+from distsketch.expr.untyped import padded_places, spelled_type
 from distsketch.rows.file import RowSketch
 from distsketch.rows.hasher import RowHasher
+from distsketch.rows.kinds import UNTYPED, Kinds
 from distsketch.rows.sketch import RowContents, RowOrigin
 
 _log = logging.getLogger("distsketch")
@@ -56,12 +58,18 @@ def _plan(request: Request, runner: Runner) -> tuple[Delayed, list[Delayed]]:
     hasher = RowHasher(tuple(matching.pairs), tuple(ids), places)
 
     in_paths = dataset.texts_in_paths()
-    hints = {name: type_in_paths(texts) for name, texts in in_paths.items()}
+    padding = {name: padded_places(texts) for name, texts in in_paths.items()}
+    hints = {
+        name: pa.decimal128(38, padding[name]) if padding[name] else spelled_type(texts)
+        for name, texts in in_paths.items()
+    }
     scan = dataset.scan(list(matching.pairs.values()), hints)
     ignored = dict.fromkeys([*request.ignore, *(n for n in recorded if n not in matching.pairs)])
     origin = RowOrigin(tuple(ignored), tuple(request.where), scan.origin.sources, scan.origin.parts)
+    keys = {own: hasher.keys[name] for name, own in matching.pairs.items() if own in in_paths}
+    untyped = Kinds(frozenset((key, f"{UNTYPED}{padding[own]}") for own, key in keys.items()))
     total, leaves = passes.encoded(scan, hasher)
-    return step("label-sketch", _labelled, origin, after=[total]), leaves
+    return step("label-sketch", _labelled, origin, untyped, after=[total]), leaves
 
 
 def _renames_in(names: list[str], given: dict[str, str]) -> dict[str, str]:
@@ -78,5 +86,5 @@ def _renames_in(names: list[str], given: dict[str, str]) -> dict[str, str]:
     return renames
 
 
-def _labelled(origin: RowOrigin, contents: RowContents) -> RowSketch:
-    return RowSketch(replace(contents, origin=origin))
+def _labelled(origin: RowOrigin, untyped: Kinds, contents: RowContents) -> RowSketch:
+    return RowSketch(replace(contents, origin=origin, kinds=contents.kinds + untyped))

@@ -13,8 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from distsketch.expr.coercion import united
+from distsketch.expr import untyped
 from distsketch.expr.functions import arithmetic, casts, nested, predicates, strings, times
+from distsketch.expr.functions.coercion import united
 from distsketch.expr.functions.predicates import as_truth
 from distsketch.expr.rows import Rows, all_of
 from distsketch.expr.tree import (
@@ -42,6 +43,7 @@ FUNCTIONS = (
     | nested.FUNCTIONS
     | strings.FUNCTIONS
     | times.FUNCTIONS
+    | untyped.FUNCTIONS
 )
 _ARROW_PROBLEMS = {
     "overflow": "the result overflows. Cast a number to double, or to a wider decimal",
@@ -96,6 +98,8 @@ def mask(node: Node, rows: Rows) -> pa.Array:
 
 
 def _title(node: Call) -> str:
+    if node.name in untyped.FUNCTIONS:
+        return "in text with no type"
     if node.name.islower() and node.name.isidentifier():
         return f"{node.name}()"
     return node.name if node.name.isupper() else f"'{node.name.removeprefix('unary ')}'"

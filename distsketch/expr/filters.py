@@ -1,61 +1,116 @@
-"""--where: the simple `COL OP VALUE`, or a SQL expression. Neither is ever run as code."""
+"""--where: a SQL expression, or the short form `COL OP VALUE`. Both become the same tree."""
 
-import datetime as dt
-import operator
 import re
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from decimal import Decimal
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from distsketch.errors import DistsketchError, UsageError
+from distsketch.errors import DistsketchError, UsageError, visible
+from distsketch.expr import untyped
+from distsketch.expr.columns import find_column
+from distsketch.expr.evaluation import FUNCTIONS
 from distsketch.expr.formula import Formula
+from distsketch.expr.functions.predicates import OPERATORS
 from distsketch.expr.names import CLOCK_WORDS, Scope, is_name, mentioned_names
 from distsketch.expr.rows import Rows
-from distsketch.expr.values import booleans, by_row, compacted, kind
-from distsketch.keys.arrays import unwrapped
+from distsketch.expr.tree import Call, Column, Constant, Node
+from distsketch.expr.values import kind, text
 from distsketch.keys.literals import parse_value
 
-_COMPARISONS = {
-    "=": "equal",
-    "==": "equal",
-    "!=": "not_equal",
-    "<>": "not_equal",
-    "<": "less",
-    "<=": "less_equal",
-    ">": "greater",
-    ">=": "greater_equal",
-}
-_OPERATORS = {
-    "equal": operator.eq,
-    "not_equal": operator.ne,
-    "less": operator.lt,
-    "less_equal": operator.le,
-    "greater": operator.gt,
-    "greater_equal": operator.ge,
-}
-_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,3})?")
-_COLUMN = r"""\s*("[^"]+"|[^<>=!]*[^<>=!\s])\s*"""
-_COMPARISON = re.compile(_COLUMN + r"([<>=!]+)\s*(.*?)\s*", re.DOTALL)
-_NULL_TEST = re.compile(_COLUMN + r"\sis\s+(not\s+)?null\s*", re.IGNORECASE)
-_SECOND_CONDITION = re.compile(r"(\s(and|or)\s|[&|]).*([<>=]|\sis\s)", re.IGNORECASE)
+_SYNONYMS = {"==": "=", "<>": "!="}
+_NULL_TESTS = {"is null": "is_null", "is not null": "is_valid"}
+_COLUMN = re.compile(r'"[^"]+"|[^<>=!]+')
+_COMPARISON = re.compile(r'("[^"]+"\s*+|[^<>=!]++)([<>=!]++)(.+)', re.DOTALL)
+_NULL_TEST = re.compile(r"\sis\s++(not\s++)?null\Z", re.IGNORECASE)
+_SECOND_CONDITION = re.compile(r"(?>.*?(\s(and|or)\s|[&|])).*([<>=]|\sis\s)", re.I | re.DOTALL)
 _QUOTED = re.compile(r"""'((?:[^']|'')*)'|"([^"]*)\"""")
 # What an unquoted value must hold to be taken for SQL: a bracket, a sign, or a word of SQL.
 _SQL_MARK = re.compile(r"[-+*/%(']|\|\||::|\s(and|or)\s|^case\s", re.IGNORECASE)
+# Of those, the marks that paths and hyphenated words do not have.
+_STRONG_MARK = re.compile(r"\w\(|\|\||::|\s([-+*/%]|and|or)\s|^case\s", re.IGNORECASE)
+_SQL_WORDS = ("and", "or", "not", "true", "false", "null")
 _DATE_START = re.compile(r"[0-9]{4}-[0-9]")
-_CALL = re.compile(r"\w+\(.*\)", re.DOTALL)
+_CALL = re.compile(r"(\w+)\(.*\)", re.DOTALL)
+
+
+class _ShortForm(NamedTuple):
+    """`COL OP VALUE` or `COL is [not] null`, as it was written. It may turn out to be SQL."""
+
+    column: str
+    operator: str  # One of `OPERATORS` or of `_NULL_TESTS`.
+    value: str = ""
+    quote: str = ""  # The mark that was around the value, if any.
+
+    @classmethod
+    def parse(cls, written: str) -> "_ShortForm | None":
+        written = written.strip()
+        test = _NULL_TEST.search(written)
+        if test and _COLUMN.fullmatch(column := written[: test.start()].rstrip()):
+            return cls(column.strip('"'), "is not null" if test[1] else "is null")
+        match = _COMPARISON.fullmatch(written)
+        if not match or (operator := _SYNONYMS.get(match[2], match[2])) not in OPERATORS:
+            return None
+        column, value = match[1].rstrip().strip('"'), match[3].lstrip()
+        if quoted := _QUOTED.fullmatch(value):
+            inner = quoted[2] if quoted[1] is None else quoted[1].replace("''", "'")
+            return cls(column, operator, inner, value[0])
+        if _SECOND_CONDITION.match(value) or _QUOTED.match(value):
+            return None
+        return cls(column, operator, value)
+
+    @property
+    def is_number(self) -> bool:
+        return not self.quote and untyped.is_number(self.value)
+
+    @property
+    def may_be_sql(self) -> bool:
+        """Whether the value could be an expression, by its look alone."""
+        if self.quote or self.is_number:
+            return False
+        if _DATE_START.match(self.value):
+            return bool(_STRONG_MARK.search(self.value))
+        return bool(_SQL_MARK.search(self.value)) or self.value.lower() in CLOCK_WORDS
+
+    def suits(self, types: list[pa.DataType]) -> bool:
+        """Whether the value reads in one of a column's types. Any value reads as text."""
+        for type_ in types:
+            with suppress(DistsketchError):
+                parse_value(self.value, type_)
+                return True
+        return False
+
+    def orders_text_by_number(self, types: list[pa.DataType]) -> bool:
+        """Whether this is like `z > 9` on text, where "10" must pass."""
+        is_order = self.operator not in ("=", "!=")
+        return is_order and self.is_number and "text" in map(kind, types)
+
+    def tree(self, name: str, scope: Scope) -> Node:
+        """Return the tree for the column `name`. Quoted text is read in the type that it meets."""
+        column = Column(0, name)
+        if self.operator in _NULL_TESTS:
+            is_null = Call(0, "IS NULL", (column,))
+            return is_null if self.operator == "is null" else Call(0, "NOT", (is_null,))
+        is_bare = scope.is_untyped(name) and not self.quote
+        is_spelled = is_bare or self.orders_text_by_number(scope.types(name))
+        value = untyped.literal(self.value) if is_spelled else text(self.value)
+        return Call(0, self.operator, (column, Constant(0, value)))
 
 
 @dataclass(frozen=True)
-class Expression:
-    """A filter in SQL. It has a formula once it has been resolved."""
+class Filter:
+    """One filter's text. `resolved` binds it to a dataset's columns, and finds its faults."""
 
     text: str
-    formula: Formula | None = None
+    renames: tuple[tuple[str, str], ...] = ()  # Names in the text, and the dataset's for them.
+    formula: Formula | None = field(default=None, compare=False)
+
+    @property
+    def bound(self) -> Formula:
+        assert self.formula, "resolve the query first"
+        return self.formula
 
     @property
     def columns(self) -> list[str]:
@@ -63,204 +118,119 @@ class Expression:
 
     @property
     def candidates(self) -> list[str]:
-        return mentioned_names(self.text)
+        """Every name that may turn out to be a column that it reads."""
+        short = _ShortForm.parse(self.text)
+        names = [short.column] if short else []
+        if not short or short.may_be_sql or not is_name(short.column):
+            names += mentioned_names(self.text)
+        return [_renamed(name, dict(self.renames)) for name in names]
 
     @property
     def recipe(self) -> list[str]:
-        """What identifies the filter, before and after it is resolved."""
-        simple = Condition.parse(self.text)
-        return simple.recipe if simple else [self.text, "", ""]
+        """What identifies the filter. Sketch files hold a hash of it, so it must not change."""
+        short = _ShortForm.parse(self.text)
+        if not short:
+            return [self.text, "", ""]
+        return [short.column, (OPERATORS | _NULL_TESTS)[short.operator], short.value]
 
-    def resolved(self, schema: Scope) -> "Filter":
-        if simple := Condition.parse(self.text):
-            return simple.resolved(schema)
-        return Expression(self.text, Formula.of("filter", self.text, schema))
+    def with_renames(self, renames: Mapping[str, str]) -> "Filter":
+        """Return the filter for a dataset that has other names for some columns: old to new."""
+        used = [old for old in renames if any(_renamed(n, {old: ""}) != n for n in self.candidates)]
+        return Filter(self.text, tuple((old, renames[old]) for old in used))
 
-    def passes(self, rows: Rows) -> pa.Array:
-        assert self.formula, "resolve the query first"
-        return self.formula.mask(rows)
+    def resolved(self, scope: Scope) -> "Filter":
+        """Bind the text. Raises `UsageError` if it has no reading here, or two."""
+        if not self.renames:
+            return replace(self, formula=self._formula(scope))
+        old_names = {new: old for old, new in self.renames}
+        own = {name: name for name in scope.names}
+        own |= {old: name for name in scope.names if (old := _renamed(name, old_names)) != name}
+        return replace(self, formula=self._formula(scope.aliased(own)).renamed(own))
 
+    def was_read_otherwise(self, scope: Scope) -> bool:
+        """Whether earlier releases may have passed other rows. The filter must be resolved.
 
-@dataclass(frozen=True)
-class Condition:
-    """`COL OP VALUE` or `COL is [not] null`. The value is read in the column's type."""
+        Their short form left NaN out of `>`, and ordered text by its bytes even against a number.
+        They also compared a folder's name with a quoted time as text.
+        """
+        short = _ShortForm.parse(self.text)
+        if (not short or short.quote) and untyped.reads_quoted_time(self.bound.root):
+            return True
+        if not short or not (name := scope.find(short.column)) or scope.is_untyped(name):
+            return False
+        types = scope.types(name)
+        meets_nan = short.operator in (">", ">=") and "float" in map(kind, types)
+        return (meets_nan and short.suits(types)) or short.orders_text_by_number(types)
 
-    text: str
-    column: str
-    function: str  # The name of an Arrow compute function.
-    value: str | None = None
-    quoted: bool = False
-    # A folder's name has no type. It is text as a key, but `hour=09` must pass `hour<10`.
-    of_folders: bool = False
-    nan_is_greatest: bool = False  # As in SQL. Otherwise NaN fails all of < <= > >=.
-
-    @classmethod
-    def parse(cls, text: str) -> "Condition | None":
-        """Return the condition that text has the form of. Its column may turn out to be SQL."""
-        if match := _NULL_TEST.fullmatch(text):
-            return cls(text, match[1].strip('"'), "is_valid" if match[2] else "is_null")
-        match = _COMPARISON.fullmatch(text)
-        if not match or match[2] not in _COMPARISONS or not match[3]:
-            return None
-        value = match[3]
-        if quoted := _QUOTED.fullmatch(value):
-            value = quoted[2] if quoted[1] is None else quoted[1].replace("''", "'")
-        elif _SECOND_CONDITION.search(value) or _QUOTED.match(value):
-            return None
-        return cls(text, match[1].strip('"'), _COMPARISONS[match[2]], value, bool(quoted))
-
-    @property
-    def columns(self) -> list[str]:
-        return [self.column]
-
-    @property
-    def candidates(self) -> list[str]:
-        may_be_sql = self._may_be_sql or not is_name(self.column)
-        return [self.column, *(mentioned_names(self.text) if may_be_sql else [])]
-
-    @property
-    def recipe(self) -> list[str]:
-        """What identifies the filter, before and after it is resolved."""
-        written = Condition.parse(self.text) or self
-        return [written.column, written.function, written.value or ""]
-
-    def resolved(self, schema: Scope) -> "Filter":
-        """Keep the simple meaning wherever there is one, and else read the text as SQL."""
-        name = schema.find(self.column)
-        if name is None and is_name(self.column):
-            raise schema.unknown(self.column)
-        if name is None or (self._may_be_sql and not self._suits(schema.types(name))):
-            with schema.or_mistyped(self.column):
-                return Expression(self.text, Formula.of("filter", self.text, schema))
-        return replace(self, column=name)
-
-    def doubt(self, schema: Scope) -> str | None:
-        """Return a note if the value looks as though it was meant as a column, or as SQL."""
-        if self.value is None or self.text.rstrip().endswith("'"):
-            return None
-        if not self._suits(schema.types(self.column)):  # That is an error, with its own advice.
-            return None
-        names_a_column = any(map(schema.find, mentioned_names(self.value)))
-        if schema.find(self.value):
-            meant = "the column"
-        elif self._may_be_sql and (names_a_column or _CALL.fullmatch(self.value)):
-            meant = "SQL"
-        else:
-            return None
-        return (
-            f"The filter '{self.text}' takes '{self.value}' as a value. "
-            f"For {meant}, put the filter in brackets: '({self.text})'."
-        )
-
-    @property
-    def _may_be_sql(self) -> bool:
-        value = self.value or ""
-        is_plain = self.quoted or _DATE_START.match(value) or _NUMBER.fullmatch(value)
-        return not is_plain and (bool(_SQL_MARK.search(value)) or value.lower() in CLOCK_WORDS)
-
-    def _suits(self, types: list[pa.DataType]) -> bool:
-        """Whether the value reads in the column's type. Any value reads as text."""
+    def _formula(self, scope: Scope) -> Formula:
+        short = _ShortForm.parse(self.text)
+        if not short:
+            return Formula.of("filter", self.text, scope)
+        name = scope.find(short.column)
+        if name is None and is_name(short.column):
+            raise scope.unknown(short.column)
+        types = scope.types(name) if name else []
+        if name is None or (types and short.may_be_sql and not short.suits(types)):
+            with scope.or_mistyped(short.column):
+                return Formula.of("filter", self.text, scope)
+        if short.may_be_sql and self._value_is_sql(short, scope):
+            if not types:  # The filter is bound again when they are known.
+                return Formula.of("filter", self.text, scope)
+            raise self._two_readings(short, "SQL", f"({self.text})")
+        self._check_word(short, scope, types)
+        formula = Formula.of_tree("filter", self.text, short.tree(name, scope), scope)
         for type_ in types:
-            with suppress(DistsketchError):
-                parse_value(self.value or "", type_)
-                return True
-        return not types
+            try:
+                formula.mask(Rows({name: pa.nulls(0, type_)}, 0))
+            except DistsketchError as error:
+                raise UsageError(str(error)) from None
+        return formula
 
-    def passes(self, rows: Rows) -> pa.Array:
-        return self.mask(rows.arrays[self.column])
+    def _value_is_sql(self, short: _ShortForm, scope: Scope) -> bool:
+        """Whether a value calls a function or computes with columns, as `page-view` does not."""
+        if (call := _CALL.fullmatch(short.value)) and call[1].lower() in FUNCTIONS:
+            return True
+        names = [name for name in mentioned_names(short.value) if name.lower() not in _SQL_WORDS]
+        is_marked = bool(_STRONG_MARK.search(short.value))
+        if is_marked and any(map(scope.find, names)):
+            return True
+        if (names or is_marked) and all(map(scope.find, names)):
+            with suppress(UsageError):
+                return bool(Formula.of("filter", self.text, scope))
+        return False
 
-    def mask(self, column: pa.Array) -> pa.Array:
-        """Return which rows pass. As in SQL, a comparison with null is null, and does not."""
-        if pa.types.is_dictionary(column.type):
-            return self._mask_by_entries(column)
-        column = unwrapped(column)
-        if self.value is None:
-            return pc.call_function(self.function, [column])
-        if pa.types.is_null(column.type):
-            return pa.nulls(len(column), pa.bool_())
-        if self.of_folders and not self.quoted and kind(column) == "text":
-            wanted = _meaning(self.value)
-            if wanted is not None:
-                coded = column.dictionary_encode()
-                names = coded.dictionary.cast(pa.large_binary()).to_pylist()
-                passes = [self._passes(name.decode(errors="replace"), wanted) for name in names]
-                return booleans(np.array(passes, bool)).take(coded.indices)
-        try:
-            return self._compared(*_comparable(column, parse_value(self.value, column.type)))
-        except (DistsketchError, pa.ArrowException) as error:
-            problem = f"Cannot apply the filter '{self.text}': {error}.{self._hint}"
-            raise UsageError(problem) from None
+    def _check_word(self, short: _ShortForm, scope: Scope, types: list[pa.DataType]) -> None:
+        """Refuse a value that is also the name of a column, or the word null."""
+        if short.quote == "'" or short.is_number or not short.value:
+            return
+        if short.value.lower() == "null" and not short.quote:
+            test = "is not null" if short.operator == "!=" else "is null"
+            raise self._two_readings(short, "null", f"{short.column} {test}")
+        if scope.find(short.value):
+            column, other = (_as_sql(name) for name in (short.column, short.value))
+            as_sql = f"({column} {short.operator} {other})"
+            if types and not short.suits(types):
+                raise UsageError(f"To compare with a column, write the filter as '{as_sql}'.")
+            raise self._two_readings(short, "the column", as_sql)
 
-    @property
-    def _hint(self) -> str:
-        if (self.value or "").lower() == "null":
-            return f" Write '{self.column} is null'."
-        if not self.quoted and not _NUMBER.match(self.value or ""):
-            return f" To compare with a column, write '({self.text})'."
-        return ""
-
-    def _mask_by_entries(self, column: pa.DictionaryArray) -> pa.Array:
-        try:
-            passed = by_row(self.mask(column.dictionary), column.indices)
-        except UsageError:  # The entry may be one that no row uses.
-            column = compacted(column)
-            passed = by_row(self.mask(column.dictionary), column.indices)
-        if self.value is None:  # A row with no entry is null too.
-            return pc.coalesce(passed, pc.call_function(self.function, [column.indices]))
-        return passed
-
-    def _compared(self, column: pa.Array, value: pa.Array) -> pa.Array:
-        is_float = pa.types.is_floating(column.type)
-        if is_float and np.isnan(value[0].as_py()):
-            return self._compared_with_nan(column)
-        passed = pc.call_function(self.function, [column, value[0]])
-        if is_float and self.nan_is_greatest and self.function.startswith("greater"):
-            return pc.or_(passed, pc.is_nan(column))
-        return passed
-
-    def _passes(self, folder: str, wanted: Any) -> bool:
-        found: Any = _meaning(folder)
-        with suppress(TypeError):  # One time has a zone and the other has none.
-            if type(found) is type(wanted):
-                return bool(_OPERATORS[self.function](found, wanted))
-        if self.function in ("equal", "not_equal"):
-            return self.function == "not_equal"
-        raise UsageError(
-            f"Cannot apply the filter '{self.text}' to the folder {self.column}={folder}. Leave it "
-            f"out with --where '{self.column}!={folder}', or quote the value to compare text."
+    def _two_readings(self, short: _ShortForm, other: str, spelling: str) -> UsageError:
+        quoted = short.value.replace("'", "''")
+        return UsageError(
+            visible(
+                f"The filter '{self.text}' has two readings. For {other}, write '{spelling}'. "
+                f"For the text, write \"{short.column} {short.operator} '{quoted}'\"."
+            )
         )
 
-    def _compared_with_nan(self, column: pa.Array) -> pa.Array:
-        """As a key, NaN is one value, so it equals itself here too."""
-        if self.function not in ("equal", "not_equal"):
-            raise DistsketchError("NaN has no order")
-        return pc.is_nan(column) if self.function == "equal" else pc.invert(pc.is_nan(column))
+
+def _as_sql(name: str) -> str:
+    return name if is_name(name) else f'"{name}"'
 
 
-Filter = Condition | Expression
-
-
-def parse_filter(text: str) -> Filter:
-    """Return a filter that is yet to be resolved. Only then are its faults found."""
-    return Condition.parse(text) or Expression(text)
-
-
-def _meaning(text: str) -> Decimal | dt.datetime | bool | None:
-    """Return the number, time or truth value that text spells, if any."""
-    if _NUMBER.fullmatch(text):
-        return Decimal(text)
-    with suppress(ValueError):
-        return dt.datetime.fromisoformat(text)
-    return {"true": True, "false": False}.get(text.lower())
-
-
-def _comparable(column: pa.Array, value: pa.Array) -> tuple[pa.Array, pa.Array]:
-    """Bring both sides to types that Arrow compares without loss."""
-    if column.type == pa.uuid():
-        return column.storage, value.storage
-    if pa.types.is_floating(column.type):
-        return column.cast(pa.float64()), value
-    if pa.types.is_decimal(value.type):
-        precision, scale = getattr(column.type, "precision", 20), getattr(column.type, "scale", 0)
-        return column.cast(pa.decimal256(precision, scale)), value
-    return column, value
+def _renamed(name: str, renames: Mapping[str, str]) -> str:
+    """Return the name of a column, or of a field within it, after a rename."""
+    if (old := find_column(name, renames)) is not None:
+        return renames[old]
+    struct, dot, rest = name.partition(".")
+    old = find_column(struct, renames)
+    return name if old is None else renames[old] + dot + rest

@@ -2,30 +2,36 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import combinations
 
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError, UsageError, did_you_mean, visible
-from distsketch.expr.coercion import common_type
+from distsketch.expr import untyped
 from distsketch.expr.columns import UnknownColumnError
 from distsketch.expr.evaluation import evaluate, mask, plain
 from distsketch.expr.functions.casts import cast
+from distsketch.expr.functions.coercion import common_type
 from distsketch.expr.functions.nested import Positions, unnested
+from distsketch.expr.functions.predicates import OPERATORS
 from distsketch.expr.names import Scope
-from distsketch.expr.rows import Rows, all_of
+from distsketch.expr.rows import Rows
 from distsketch.expr.tree import (
     Call,
     Column,
+    Constant,
     ExpressionError,
     Input,
     Node,
     UnknownNameError,
+    renamed,
 )
-from distsketch.expr.values import NUMBERS, as_array, kind, takeable
+from distsketch.expr.values import NUMBERS, as_array, as_str, kind, takeable
 from distsketch.keys.arrays import from_numpy, unwrapped, value_type
 
+_UTC_NAMES = ("+00:00", "-00:00", "Z", "Etc/UTC", "GMT", "Etc/GMT", "utc")
 _SHOWN = 60  # Characters of a long text that a message shows, on each side of the fault.
 
 
@@ -36,38 +42,64 @@ class Formula:
     role: str  # "key", "weight" or "filter", for messages.
     text: str
     root: Node
-    # One type for each column whose type is known, whatever a file or a batch has.
-    types: Mapping[str, pa.DataType]
-    mixed: frozenset[str]  # The columns that files store in several types.
+    # The zones of each column of times whose clock it reads, as `date(at)` does.
+    zones: Mapping[str, frozenset[str]]
+    # One type for some columns, whatever a file or a batch has. Others are taken as they come.
+    types: Mapping[str, pa.DataType] = field(default_factory=dict)
+    mixed: frozenset[str] = frozenset()  # Of those, the ones that files store in several types.
 
     @classmethod
-    def of(cls, role: str, text: str, schema: Scope, expression: str | None = None) -> "Formula":
+    def of(cls, role: str, text: str, scope: Scope, expression: str | None = None) -> "Formula":
         """Parse a text, or the `expression` that it starts with, and check it on no rows."""
         # Importing sqlglot takes longer than a small job, and plain columns never come here.
         from distsketch.expr.parser import parse
 
         try:
-            root = parse(text if expression is None else expression, schema.names)
-            _check_use(root, role, schema)
+            root = parse(text if expression is None else expression, scope.names)
+            formula = cls.of_tree(role, text, root, scope)
+            _check_use(formula.root, role, scope)
         except UnknownNameError as error:
             quoting = " Text goes in 'single quotes'." if role == "filter" else ""
-            unknown = schema.unknown(str(error), did_you_mean(str(error), schema.names) + quoting)
+            unknown = scope.unknown(str(error), did_you_mean(str(error), scope.names) + quoting)
             raise UnknownColumnError(
                 f"Cannot read {_located(role, text, error)}. {unknown}"
             ) from None
         except ExpressionError as error:
             raise UsageError(f"Cannot read {_explained(role, text, error)}") from None
-        stored = {name: schema.types(name) for name in _columns(root)}
+        stored = {name: scope.types(name) for name in _columns(root)}
         types = {name: _one_type(found) for name, found in stored.items() if found}
         mixed = frozenset(name for name, found in stored.items() if len(found) > 1)
-        formula = cls(role, text, root, types, mixed)
+        formula = replace(formula, types=types, mixed=mixed)
         try:
             formula.result_type()
         except DistsketchError as error:  # With no rows, the fault is in the text.
             raise UsageError(str(error)) from None
         return formula
 
-    @property
+    @classmethod
+    def of_tree(cls, role: str, text: str, root: Node, scope: Scope) -> "Formula":
+        """Bind a tree, whose columns keep the type that they have in each file."""
+        root, zones = untyped.in_context(root, scope.is_untyped, role), {}
+        for name in _columns(root):
+            found = frozenset(filter(None, map(_zone, scope.types(name))))
+            if found and _reads_own_zone(root, name):
+                zones[name] = found
+        return cls(role, text, root, zones)
+
+    def renamed(self, names: Mapping[str, str]) -> "Formula":
+        """Return the formula that reads other columns. `zones` keeps the names in the text."""
+        types = {names[name]: type_ for name, type_ in self.types.items()}
+        mixed = frozenset(names[name] for name in self.mixed)
+        return replace(self, root=renamed(self.root, names), types=types, mixed=mixed)
+
+    @cached_property
+    def conjuncts(self) -> list["Formula"]:
+        """The conditions that a filter joins by AND."""
+        if not isinstance(self.root, Call) or self.root.name != "AND":
+            return [self]
+        return [each for part in self.root.arguments for each in replace(self, root=part).conjuncts]
+
+    @cached_property
     def columns(self) -> list[str]:
         return _columns(self.root)
 
@@ -88,13 +120,9 @@ class Formula:
             return as_array(evaluate(self.root, self._typed(rows)), rows.count)
 
     def mask(self, rows: Rows) -> pa.Array:
-        """Return which rows pass the formula as a filter. Null does not pass."""
-        root = self.root
+        """Return the formula's value in each row as true, false or null."""
         with self._explaining():
-            if isinstance(root, Call) and root.name == "AND":
-                tests = [partial(mask, part) for part in root.arguments]
-                return all_of(tests, self._typed(rows), null_fails=True)
-            return mask(root, self._typed(rows))
+            return mask(self.root, self._typed(rows))
 
     def lists(self, rows: Rows) -> dict[Call, pa.Array]:
         """Return the lists that each call of unnest is given."""
@@ -111,26 +139,22 @@ class Formula:
         """Refuse a column that would mean one thing in one file, and another in the next."""
         for name in self.columns:
             files = {value_type(t): file for t, file in types[name].items() if t != pa.null()}
-            planned = self.types.get(name)
-            for type_, file in files.items():
-                advice = self._clash(name, planned, type_) if planned else None
-                if advice:
-                    other = next(t for t in files if t != type_)
+            for (first, first_file), (type_, file) in combinations(files.items(), 2):
+                if advice := self._clash(name, first, type_):
                     raise DistsketchError(
                         f"The {self.role} '{self.text}' reads the column '{name}', which is "
-                        f"{other} in {files[other]}, but {type_} in {file}. {advice}"
+                        f"{first} in {first_file}, but {type_} in {file}. {advice}"
                     )
 
-    def _clash(self, name: str, planned: pa.DataType, found: pa.DataType) -> str | None:
+    def _clash(self, name: str, first: pa.DataType, second: pa.DataType) -> str | None:
         """Return what to do about a column that has two types, or None if that does no harm."""
-        if kind(planned) != kind(found) and not {kind(planned), kind(found)} <= set(NUMBERS):
-            return "Rewrite one of them with the other's type."
-        zones = getattr(planned, "tz", None), getattr(found, "tz", None)
-        if zones[0] != zones[1] and not all(zones):
-            return "Rewrite one of them with the other's type."
-        if zones[0] != zones[1] and _reads_own_zone(self.root, name):
-            return f"Name the zone, as in: {name} at time zone 'UTC'."
-        return None
+        zones, kinds = {_zone(first), _zone(second)}, {kind(first), kind(second)}
+        if len(zones) > 1 and None not in zones:
+            return zone_advice(name) if _reads_own_zone(self.root, name) else None
+        is_alike = len(zones) == 1 and (len(kinds) == 1 or kinds <= set(NUMBERS))
+        if is_alike or name not in self.types:
+            return None
+        return "Rewrite one of them with the other's type."
 
     def _typed(self, rows: Rows) -> Rows:
         """Keep the arrays that are used, and give each column its one type.
@@ -183,7 +207,7 @@ def _repeated(array: pa.Array, parents: Positions) -> pa.Array:
     return takeable(array).take(from_numpy(parents))
 
 
-def _check_use(root: Node, role: str, schema: Scope) -> None:
+def _check_use(root: Node, role: str, scope: Scope) -> None:
     """Refuse what is a fine expression, but not for this role."""
     for call in (node for node in root.inputs if isinstance(node, Call)):
         if role == "filter":
@@ -193,7 +217,7 @@ def _check_use(root: Node, role: str, schema: Scope) -> None:
             raise ExpressionError("unnest() cannot hold another", call.place)
     if role == "filter" and isinstance(root, Column):
         # SQL takes a number for true unless it is 0, but a whole filter of one is a slip.
-        others = [kind(type_) for type_ in schema.types(root.name) if kind(type_) != "boolean"]
+        others = [kind(type_) for type_ in scope.types(root.name) if kind(type_) != "boolean"]
         if others:
             advice = "Compare it with a value"
             raise ExpressionError(f"it needs true or false, not {others[0]}. {advice}", root.place)
@@ -209,11 +233,37 @@ def _one_type(types: Sequence[pa.DataType]) -> pa.DataType:
     return common_type(types) if is_numeric and len(types) > 1 else types[0]
 
 
+def zone_advice(column: str) -> str:
+    """Say what to do about a column whose clock is read in two zones."""
+    return (
+        f"Name the zone, as in: {column} at time zone 'UTC'. "
+        "Or give a time its offset, as in 2024-02-01T00:00Z."
+    )
+
+
+def _zone(type_: pa.DataType) -> str | None:
+    zone: str | None = getattr(type_, "tz", None)
+    return "UTC" if zone in _UTC_NAMES else zone
+
+
+def _is_instant(node: Node) -> bool:
+    """Whether a node is a constant time that says its zone."""
+    match node:
+        case Constant(value=value) if kind(value) == "text":
+            return untyped.has_offset(as_str(value))
+        case Call(name="cast", arguments=[_, Constant(value=example)]):
+            return not node.inputs and bool(_zone(example.type))
+    return False
+
+
 def _reads_own_zone(node: Node, column: str) -> bool:
-    """Whether a column is used anywhere but directly under AT TIME ZONE."""
+    """Whether a node's value depends on the zone that a column records, beside its instants."""
     if not isinstance(node, Call):
         return isinstance(node, Column) and node.name == column
     if node.name in ("timezone", "epoch", "IS NULL") and isinstance(node.arguments[-1], Column):
+        return False
+    others = [argument for argument in node.arguments if not isinstance(argument, Column)]
+    if node.name in (*OPERATORS, "IN") and others and all(map(_is_instant, others)):
         return False
     return any(_reads_own_zone(argument, column) for argument in node.arguments)
 

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from distsketch.errors import UsageError, did_you_mean
 from distsketch.expr.columns import UnknownColumnError, find_column
+from distsketch.expr.values import kind
 from distsketch.keys.arrays import value_type
 from distsketch.keys.headings import split_alias
 
@@ -20,6 +21,7 @@ CLOCK_WORDS = frozenset(
     ["current_date", "current_time", "current_timestamp", "localtime", "localtimestamp"]
 )
 _VALUE_WORDS = CLOCK_WORDS | {"true", "false", "null"}
+MOST_CHARACTERS = 10_000  # Of an expression in SQL.
 _COLUMNS_LISTED = 60
 _NEARLY = 0.85  # How alike, by difflib, is a slip of a letter or two in a name of two words.
 
@@ -41,6 +43,7 @@ class Scope:
     names: tuple[str, ...]
     source: str  # For messages.
     types_of: TypesOf | None = None
+    untyped: Container[str] = ()  # The columns that, if they are text, have no type of their own.
 
     def find(self, name: str) -> str | None:
         """Return the column that a name means, as the source spells it."""
@@ -50,6 +53,15 @@ class Scope:
         """Return a column's types: several if files differ, and none if they are not known."""
         types = map(value_type, self.types_of(column) if self.types_of else [])
         return [type_ for type_ in dict.fromkeys(types) if type_ != pa.null()]
+
+    def is_untyped(self, column: str) -> bool:
+        """Whether expressions read a column by its context, as `untyped.in_context` says."""
+        return column in self.untyped and set(map(kind, self.types(column))) == {"text"}
+
+    def aliased(self, own: Mapping[str, str]) -> "Scope":
+        """Return a scope with other names. `own` maps each to the column that it stands for."""
+        untyped = {name for name in own if own[name] in self.untyped}
+        return Scope(tuple(own), self.source, lambda name: self.types(own[name]), untyped)
 
     @property
     def listing(self) -> str:
@@ -87,7 +99,7 @@ def is_name(text: str) -> bool:
 def mentioned_names(text: str) -> list[str]:
     """Return every name that an expression may use as a column. SQL's own words are among them."""
     names = []
-    for token in _TOKEN.finditer(split_alias(text)[0]):
+    for token in _TOKEN.finditer(split_alias(text[: 2 * MOST_CHARACTERS])[0]):
         if token["path"]:
             parts = [word or q.replace('""', '"') for q, word in _PART.findall(token["path"])]
             names += [".".join(parts[:length]) for length in range(len(parts), 0, -1)]

@@ -47,6 +47,7 @@ _OPERATORS: dict[type[exp.Expression], str] = {
     exp.LTE: "<=",
     exp.GT: ">",
     exp.GTE: ">=",
+    exp.RegexpLike: "regexp_matches",
     exp.NullSafeNEQ: "IS DISTINCT FROM",
 }
 _AGGREGATES = frozenset(
@@ -260,8 +261,8 @@ def _operation(parsed: exp.Expression, place: int, part: Callable[[exp.Expressio
                 'an operator is missing, or a name with a space needs "double quotes"',
                 _place(args["alias"], place),
             )
-    shown = re.sub(f"(?i){CALL_PREFIX}", "", parsed.sql(dialect="duckdb"))
-    raise ExpressionError(f"{shown:.60} is not supported")
+    # sqlglot would spell it in its own way, which may be nothing like what was written.
+    raise ExpressionError("the operator or the syntax that starts here is not supported")
 
 
 def _check_function(name: str, given: int) -> None:

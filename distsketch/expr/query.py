@@ -1,6 +1,5 @@
 """Which columns and rows a job reads, and how to take them from a batch."""
 
-import logging
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -11,15 +10,14 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from distsketch.errors import DistsketchError, UsageError
-from distsketch.expr import implications
-from distsketch.expr.filters import Condition, Filter, parse_filter
-from distsketch.expr.formula import Formula, with_elements
+from distsketch.expr.filters import Filter
+from distsketch.expr.formula import Formula, with_elements, zone_advice
 from distsketch.expr.names import Scope, TypesOf, is_name, mentioned_names
 from distsketch.expr.rows import Rows, all_of
+from distsketch.expr.tree import Column
 from distsketch.expr.values import is_true
+from distsketch.expr.verdicts import Flags, Verdict, Verdicts
 from distsketch.keys.headings import split_alias
-
-_log = logging.getLogger("distsketch")
 
 Columns = Mapping[str, pa.Array]
 # For each column or term, its types, each with a file that has it.
@@ -97,40 +95,33 @@ class Query:
         return {text: self._term(text).heading for text in self._term_texts}
 
     def resolved(
-        self, names: Iterable[str], source: str, types_of: TypesOf | None = None
+        self,
+        names: Iterable[str],
+        source: str,
+        types_of: TypesOf | None = None,
+        untyped: Container[str] = (),
     ) -> "Query":
-        """Bind each text to the columns of a source, and refuse any that cannot be computed."""
-        schema = Scope(tuple(dict.fromkeys(names)), source, types_of)
+        """Bind each text to the columns of a source, and refuse any that cannot be computed.
+
+        `untyped` are the columns whose text has no type of its own, as the names of folders.
+        """
+        scope = Scope(tuple(dict.fromkeys(names)), source, types_of, untyped)
         if self.needs_key and not self.key:
             raise UsageError(
-                f"Name the key with --key. The columns of {source} are: {schema.listing}."
+                f"Name the key with --key. The columns of {source} are: {scope.listing}."
             )
-        terms = {text: _resolved_term("key", text, schema) for text in self.key}
+        terms = {text: _resolved_term("key", text, scope) for text in self.key}
         if self.weight is not None and self.weight not in terms:
-            terms[self.weight] = _resolved_term("weight", self.weight, schema)
-        query = replace(self._with_filters(lambda f: f.resolved(schema)), terms=terms)
+            terms[self.weight] = _resolved_term("weight", self.weight, scope)
+        query = replace(self._with_filters(lambda f: f.resolved(scope)), terms=terms)
         if self.key and not query.columns:
             raise UsageError(f"The key '{self.key[0]}' is a constant, and nothing reads a column.")
-        if self.terms is None:  # A query that is resolved again has given its notes.
-            _tell_doubts(query.filters, schema)
         return query
-
-    def partitioned_by(self, names: Container[str]) -> "Query":
-        """Mark the simple filters on partition columns."""
-
-        def marked(filter_: Filter) -> Filter:
-            if isinstance(filter_, Condition):
-                return replace(filter_, of_folders=filter_.column in names)
-            return filter_
-
-        return self._with_filters(marked)
 
     def result_types(self, types: TypesByName) -> dict[str, dict[pa.DataType, str]]:
         """Check the filters against the types of the columns, and return those of the terms."""
         for filter_ in self.filters:
-            if isinstance(filter_, Condition):
-                _check_condition(filter_, types[filter_.column])
-            elif filter_.formula:
+            if filter_.formula:
                 filter_.formula.check_files(types)
         results = {}
         for text in self._term_texts:
@@ -143,22 +134,26 @@ class Query:
                 results[text] = {meaning.result_type(): next(files, "the job")}
         return results
 
-    def may_need(self, test: implications.Test) -> bool:
-        """Whether any of some rows may be needed, given a test of each piece of each filter."""
+    def may_need(self, judge: Callable[[Formula], Verdicts], blocks: int) -> Flags:
+        """Say of some blocks of rows whether any row may be needed. `judge` is from `verdicts`."""
 
-        def may_pass_all(filters: Sequence[Filter]) -> bool:
-            return all(implications.may_pass(filter_, test) for filter_ in filters)
+        def may_pass(filters: Sequence[Filter]) -> Flags:
+            flags = np.ones(blocks, bool)
+            for condition in _conjuncts(filters):
+                flags &= judge(condition) != Verdict.NEVER
+            return flags
 
-        return may_pass_all(self.where) and (not self.sides or any(map(may_pass_all, self.sides)))
+        if not self.sides:
+            return may_pass(self.where)
+        before, after = map(may_pass, self.sides)
+        return may_pass(self.where) & (before | after)
 
-    def may_pass(self, test: Callable[[Condition], bool]) -> bool:
-        """As `may_need`, for a test that knows only simple conditions."""
-
-        def test_piece(filter_: Filter) -> bool:
-            conditions = implications.as_conditions(filter_)
-            return conditions is None or any(map(test, conditions))
-
-        return self.may_need(test_piece)
+    @property
+    def formulas(self) -> list[Formula]:
+        """Every filter, and every key and weight that is computed, once resolved."""
+        meanings = (term.meaning for term in (self.terms or {}).values())
+        computed = [meaning for meaning in meanings if isinstance(meaning, Formula)]
+        return computed + [filter_.formula for filter_ in self.filters if filter_.formula]
 
     def passing(self, columns: Columns) -> pa.Array | None:
         """Return which rows pass `where`, or None if all do. Null does not pass."""
@@ -172,7 +167,7 @@ class Query:
         def in_a_side(rows: Rows) -> pa.Array:
             return pc.or_kleene(*(_passing(side, rows) for side in self.sides))
 
-        tests = [*(filter_.passes for filter_ in self.where), in_a_side]
+        tests = [*(condition.mask for condition in _conjuncts(self.where)), in_a_side]
         return all_of(tests, Rows.of(columns), null_fails=True)
 
     def batch(self, columns: Columns, source: str, passed: pa.Array | None = None) -> Batch:
@@ -217,43 +212,46 @@ class Query:
         return replace(self, where=tuple(map(change, self.where)), sides=sides)
 
 
-def _resolved_term(role: str, text: str, schema: Scope) -> Term:
+def check_same_clocks(sides: Mapping[str, Query]) -> None:
+    """Refuse resolved queries, by side, that would read one column on the clocks of two zones."""
+    first: dict[str, tuple[str, frozenset[str]]] = {}
+    for side, query in sides.items():
+        for formula in query.formulas:
+            for name, zones in formula.zones.items():
+                other_side, other_zones = first.setdefault(name.lower(), (side, zones))
+                if other_zones != zones:
+                    raise DistsketchError(
+                        f"The {formula.role} '{formula.text}' reads the clock of the column "
+                        f"'{name}', whose zone is {min(other_zones)} in {other_side.upper()}, but "
+                        f"{min(zones)} in {side.upper()}. {zone_advice(name)}"
+                    )
+
+
+def _resolved_term(role: str, text: str, scope: Scope) -> Term:
     """A column with just that name wins over any other reading of the text."""
-    if name := schema.find(text):
-        return Term(name, text)
-    expression, alias = split_alias(text)
-    if name := schema.find(expression.strip()):
+    expression, alias = (text, None) if scope.find(text) else split_alias(text)
+    if name := scope.find(expression) or scope.find(expression.strip()):
+        if role == "weight" and scope.is_untyped(name):
+            return Term(Formula.of_tree(role, text, Column(0, name), scope), alias or text)
         return Term(name, alias or text)
     if is_name(expression):
-        raise schema.unknown(expression)
-    with schema.or_mistyped(expression):
-        formula = Formula.of(role, text, schema, expression)
+        raise scope.unknown(expression)
+    with scope.or_mistyped(expression):
+        formula = Formula.of(role, text, scope, expression)
     return Term(formula, alias or text)
 
 
-def _tell_doubts(filters: Sequence[Filter], schema: Scope) -> None:
-    """Tell the user of each simple filter whose value may have been meant as SQL."""
-    for filter_ in filters:
-        if isinstance(filter_, Condition) and (doubt := filter_.doubt(schema)):
-            _log.warning(doubt)
+def _conjuncts(filters: Sequence[Filter]) -> list[Formula]:
+    return [condition for filter_ in filters for condition in filter_.bound.conjuncts]
 
 
 def _passing(filters: Sequence[Filter], rows: Rows) -> pa.Array:
-    if len(filters) == 1:
-        return filters[0].passes(rows)
-    return all_of([filter_.passes for filter_ in filters], rows, null_fails=True)
-
-
-def _check_condition(condition: Condition, types: Mapping[pa.DataType, str]) -> None:
-    for type_, file in types.items():
-        try:
-            condition.mask(pa.nulls(0, type_))
-        except DistsketchError as error:
-            raise type(error)(f"{file}, column '{condition.column}': {error}") from None
+    tests = [condition.mask for condition in _conjuncts(filters)]
+    return tests[0](rows) if len(tests) == 1 else all_of(tests, rows, null_fails=True)
 
 
 def _filters(where: object) -> tuple[Filter, ...]:
-    return tuple(map(parse_filter, _texts("where", where)))
+    return tuple(map(Filter, _texts("where", where)))
 
 
 def _texts(option: str, value: object) -> tuple[str, ...]:

@@ -8,10 +8,9 @@ from sqlglot.errors import TokenError
 from sqlglot.tokens import Token, TokenType
 
 from distsketch.expr.columns import find_column
-from distsketch.expr.names import CLOCK_WORDS
+from distsketch.expr.names import CLOCK_WORDS, MOST_CHARACTERS
 from distsketch.expr.tree import ExpressionError
 
-MOST_CHARACTERS = 10_000
 MOST_NESTED = 20  # Brackets and CASEs. Each costs the parser about 25 of Python's 1,000 frames.
 
 # sqlglot rewrites the calls that it knows into forms of its own, which change between its
@@ -52,6 +51,7 @@ GRAMMAR = frozenset(
 _OWN_SYNTAX = frozenset(["cast", "try_cast", "trim", "substring"])
 _QUOTED = (TokenType.STRING, TokenType.IDENTIFIER)
 _SIGNS = (TokenType.NOT, TokenType.DASH, TokenType.PLUS)
+_AFTER_A_TYPE = (TokenType.L_BRACKET, TokenType.L_BRACE)
 _BEFORE_A_TYPE = (TokenType.DCOLON, TokenType.ALIAS)
 
 
@@ -140,6 +140,10 @@ def _mark(before: Token | None, token: Token, after: Token | None, columns: Sequ
     if after and after.token_type == TokenType.L_PAREN:
         if word not in _OWN_SYNTAX:
             token.token_type, token.text = TokenType.VAR, CALL_PREFIX + word
+        return
+    if after and after.token_type in _AFTER_A_TYPE:
+        # sqlglot would try `array[` as a type and then as a value, and so twice at each depth.
+        token.token_type = TokenType.IDENTIFIER
         return
     is_syntax = after and (after.token_type == TokenType.STRING or after.text.lower() == "zone")
     is_keyword = (

@@ -1,6 +1,6 @@
 """A parsed expression. It holds nothing of sqlglot, so workers never import the parser."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -62,6 +62,13 @@ class Call(Node):
     @cached_property
     def size(self) -> int:
         return 1 + sum(argument.size for argument in self.arguments)
+
+
+def renamed(node: Node, names: Mapping[str, str]) -> Node:
+    """Return a tree in which each column has the name that `names` gives it."""
+    if isinstance(node, Call):
+        return Call(node.place, node.name, tuple(renamed(part, names) for part in node.arguments))
+    return Column(node.place, names[node.name]) if isinstance(node, Column) else node
 
 
 # A column's name, or a call of unnest, whose elements are laid out as rows before all else.

@@ -20,6 +20,7 @@ Value: TypeAlias = pa.Array | pa.Scalar
 
 TEXT = pa.large_string()
 MOST_DIGITS = 38  # Of a decimal, as in DuckDB.
+_MOST_TEXT = 128 << 20  # Bytes. A batch of rows has a few megabytes.
 EXACT = ("integer", "decimal")
 NUMBERS = (*EXACT, "float")
 MOMENTS = ("date", "timestamp")
@@ -55,6 +56,11 @@ def number(value: float) -> pa.Scalar:
 
 def text(value: str) -> pa.Scalar:
     return from_text(value)[0]
+
+
+def as_str(value: pa.Scalar) -> str:
+    """Return the text of a constant that is not null. Bytes that are not UTF-8 are kept."""
+    return bytes(value.as_buffer()).decode(errors="surrogateescape")
 
 
 def texts(values: Sequence[str | None]) -> pa.Array:
@@ -132,6 +138,20 @@ def by_row(entries: pa.Array, codes: pa.Array) -> pa.Array:
         with suppress(pa.ArrowInvalid):  # Its position may be more than a code can hold.
             return pc.equal(codes, pc.indices_nonzero(entries).cast(codes.type)[0])
     return entries.take(codes)
+
+
+def text_bytes(array: pa.Array) -> int:
+    """Return the bytes of all the values in an array of the type `TEXT`."""
+    if not len(array):
+        return 0
+    ends = np.frombuffer(array.buffers()[1], np.int64, array.offset + len(array) + 1)
+    return int(ends[-1] - ends[array.offset])
+
+
+def check_growth(before: int, after: int) -> None:
+    """Refuse to make a batch's text so much longer that a short expression fills the memory."""
+    if after > max(_MOST_TEXT, 1.25 * before):
+        raise ExpressionError(f"it would make over {_MOST_TEXT >> 20} MB of text from one batch")
 
 
 def compacted(array: pa.DictionaryArray) -> pa.DictionaryArray:

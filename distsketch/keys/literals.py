@@ -12,6 +12,8 @@ import pyarrow.compute as pc
 from distsketch.errors import DistsketchError
 from distsketch.keys.arrays import from_bytes, from_numpy, value_type
 
+_MOST_DIGITS = 76  # Of Arrow's widest decimal.
+
 
 def parse_value(text: str, type_: pa.DataType) -> pa.Array:
     """Read text as a value of a column, in a wider type if need be. Return an array of one."""
@@ -29,14 +31,12 @@ def from_text(text: str) -> pa.Array:
 
 def _parse(text: str, type_: pa.DataType) -> pa.Array:
     types = pa.types
-    if types.is_integer(type_) and text.lstrip("+-").isdigit():
-        number, wide = int(text), np.iinfo(np.uint64 if type_ == pa.uint64() else np.int64)
+    if types.is_integer(type_) and (whole := text.removesuffix(".0")).lstrip("+-").isdigit():
+        number, wide = int(whole), np.iinfo(np.uint64 if type_ == pa.uint64() else np.int64)
         if wide.min <= number <= wide.max:
             return from_numpy(np.array([number], wide.dtype))
     if types.is_integer(type_) or types.is_decimal(type_):
-        if not decimal.Decimal(text).is_finite():
-            raise ValueError
-        return pa.array([decimal.Decimal(format(decimal.Decimal(text), "f"))])
+        return pa.array([decimal.Decimal(format(_finite(text), "f"))])
     if types.is_floating(type_):
         return from_numpy(np.array([text], f"f{type_.byte_width}").astype(float))
     if types.is_timestamp(type_):
@@ -50,13 +50,21 @@ def _parse(text: str, type_: pa.DataType) -> pa.Array:
         return pa.array([seconds * 10**9 + nanoseconds], pa.time64("ns"))
     if types.is_duration(type_):  # In seconds: 90, or PT90S as JSON shows it.
         seconds_text = text.replace("PT", "").removesuffix("S")
-        return pa.array([int(decimal.Decimal(seconds_text).scaleb(9))], pa.duration("ns"))
+        return pa.array([int(_finite(seconds_text).scaleb(9))], pa.duration("ns"))
     if type_ == pa.uuid():
         return pa.array([uuid.UUID(text).bytes], pa.binary(16)).cast(type_)
     if types.is_binary(type_) or types.is_large_binary(type_) or types.is_fixed_size_binary(type_):
         is_hex = text.startswith("0x")
         return pa.array([bytes.fromhex(text[2:])]) if is_hex else from_text(text).cast(pa.binary())
     return from_text(text).cast(pa.date32() if types.is_date(type_) else type_)
+
+
+def _finite(text: str) -> decimal.Decimal:
+    """Read a number. One such as 1e999999999 is refused before its digits fill the memory."""
+    number = decimal.Decimal(text)
+    if not number.is_finite() or abs(number.adjusted()) > _MOST_DIGITS:
+        raise ValueError
+    return number
 
 
 def _parse_timestamp(text: str, type_: pa.DataType) -> pa.Array:

@@ -10,6 +10,9 @@ from distsketch.rows.cells import family_of
 from distsketch.rows.uuids import UuidForms, uuid_forms
 
 ZONED, UNZONED, NARROW_FLOAT = "zoned time", "unzoned time", "narrow float"
+# The values were text with no type, as the names of folders are. A number follows: the places
+# that they were padded to, as in 2.50, or 0.
+UNTYPED = "untyped "
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,10 @@
-"""Which files a job's filters leave out by their partitions alone."""
+"""What a job's filters say of files by their partitions, before their footers are read."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from itertools import compress
+from functools import cache, partial
 
 import pyarrow as pa
 
@@ -12,82 +12,94 @@ from distsketch.errors import DistsketchError
 from distsketch.expr.filters import Filter
 from distsketch.expr.names import Scope
 from distsketch.expr.query import Query
-from distsketch.expr.rows import Rows
+from distsketch.expr.verdicts import by_constants
 from distsketch.sources.datafile import DataFile
-from distsketch.sources.parquet.catalog import partition_types
 from distsketch.sources.parquet.footers import read_footers
-from distsketch.sources.partitions import constant
+from distsketch.sources.partitions import constant, partition_types, values_in_path
 
-Partitions = Mapping[str, str | None]
-
-
-def may_filter_folders(query: Query, partition_names: Iterable[str]) -> bool:
-    """Whether any filter may use a partition column. It costs no parsing."""
-    used = {name.lower() for filter_ in query.filters for name in filter_.candidates}
-    return any(name.lower() in used for name in partition_names)
-
-
-def passing_folders(
-    query: Query,
-    files: Sequence[Partitions],
-    types: Mapping[str, pa.DataType],
-    stored: Mapping[str, pa.DataType],
-) -> list[bool]:
-    """Say for each file whether any of its rows may be needed. In doubt, they may.
-
-    `types` are those of the partition columns, and `stored` has the columns of one of the files.
-    A fault in a filter is left for planning to report, when all the columns are known.
-    """
-    known = {**stored, **types}
-    schema = Scope(tuple(known), "", lambda name: [known[name]])
-
-    def resolved(filters: Sequence[Filter]) -> tuple[Filter, ...]:
-        usable = []
-        for filter_ in filters:
-            with suppress(DistsketchError):
-                usable.append(filter_.resolved(schema))
-        return tuple(usable)
-
-    sides = tuple(map(resolved, query.sides))
-    usable = replace(query, where=resolved(query.where), sides=sides).partitioned_by(types)
-    names = [name for name in usable.filter_columns if name in types]
-    verdicts: dict[tuple[tuple[str, str | None], ...], bool] = {}
-    passing = []
-    for partitions in files:
-        texts = tuple((name, partitions[name]) for name in names if name in partitions)
-        if texts not in verdicts:
-            verdicts[texts] = usable.may_need(partial(_may_pass, _values(dict(texts), types)))
-        passing.append(verdicts[texts])
-    return passing
-
-
-def _values(texts: Partitions, types: Mapping[str, pa.DataType]) -> dict[str, pa.Array]:
-    values = {}
-    for name, text in texts.items():
-        with suppress(DistsketchError):  # The path spells it oddly: the file's column decides.
-            values[name] = constant(text, types[name])
-    return values
-
-
-def _may_pass(values: Mapping[str, pa.Array], filter_: Filter) -> bool:
-    if not set(filter_.columns) <= set(values):
-        return True
-    try:
-        return bool(filter_.passes(Rows.of(values)).true_count)
-    except DistsketchError:  # Reading raises it, unless another filter leaves these rows out.
-        return True
+# `split` at a separator that may be null, and `//` with a constant that is too long for 64 bits.
+_CORRECTED_SQL = re.compile(r"(?is)split\s*\([^,]*+,\s*+[^']|\A(?=.*//).*\d{20}")
 
 
 def pruned(files: Sequence[DataFile], query: Query) -> list[DataFile]:
-    """Return the files that may have rows to read. One footer is read, for the columns' types."""
-    names = {name for file in files for name in file.partitions}
-    if not may_filter_folders(query, names):
+    """Return the files that may have rows to read. In doubt, they may.
+
+    A fault in a filter is left for binding to report, when all the columns are known.
+    """
+    used = {name.lower() for filter_ in query.filters for name in filter_.candidates}
+    in_paths = {name for file in files for name in file.partitions if name.lower() in used}
+    if not in_paths:
         return list(files)
-    types, stored = partition_types(files), {}
+    stored = _sampled_types(files, query)
+    scope = _scope(files, stored)
+    sides = tuple(_usable(side, scope) for side in query.sides)
+    usable = replace(query, where=_usable(query.where, scope), sides=sides)
+
+    @cache
+    def may_need(texts: tuple[tuple[str, str | None], ...]) -> bool:
+        values = {}
+        for name, text in texts:
+            with suppress(DistsketchError):  # The path spells it oddly: the file's column decides.
+                values[name] = constant(text, next(iter(scope.types(name)), pa.null()))
+        return bool(usable.may_need(partial(by_constants, values), 1)[0])
+
+    def texts_of(file: DataFile) -> tuple[tuple[str, str | None], ...]:
+        # A file that stores the column may hold the text NULL.
+        pairs = values_in_path(file).items()
+        return tuple(
+            (name, text)
+            for name, text in pairs
+            if name in in_paths and (text == file.partitions[name] or name not in stored)
+        )
+
+    return [file for file in files if may_need(texts_of(file))]
+
+
+def corrected_readings(files: Sequence[DataFile], query: Query) -> tuple[str, ...]:
+    """Name the parts of a query that earlier releases read otherwise on these files.
+
+    A folder of sketches records them, so that one made with the old reading is made again, and
+    any other stays as it is. The texts are stored, and must not change.
+    """
+    used = {name.lower() for name in query.candidates}
+    nulled = {
+        f"{name} NULL is null"
+        for file in files
+        for name, text in values_in_path(file).items()
+        if name.lower() in used and text != file.partitions[name]
+    }
+    texts = [*query.key, query.weight or "", *(filter_.text for filter_ in query.where)]
+    corrected = nulled | {f"{text} is corrected" for text in texts if _CORRECTED_SQL.search(text)}
+    if not files or not query.where:
+        return tuple(sorted(corrected))
+    scope = _scope(files, _sampled_types(files, query))
+    corrected |= {
+        f"{' '.join(filter_.recipe).strip()} is corrected"
+        for filter_ in _usable(query.where, scope)
+        if filter_.was_read_otherwise(scope)
+    }
+    return tuple(sorted(corrected))
+
+
+def _sampled_types(files: Sequence[DataFile], query: Query) -> dict[str, pa.DataType]:
+    """Return the columns of one file. Those that the query cannot use have the null type."""
+    sample = next((file for file in files if not file.uncertain), files[0])
     with suppress(DistsketchError):  # If this file is needed, its error comes later.
-        sample = next((file for file in files if not file.uncertain), files[0])
         if footer := read_footers([sample], query.candidates)[0]:
-            stored = {name: footer.types.get(name, pa.null()) for name in footer.columns}
-    types |= {name: stored[name] for name in types if stored.get(name, pa.null()) != pa.null()}
-    passing = passing_folders(query, [file.partitions for file in files], types, stored)
-    return list(compress(files, passing))
+            return {name: footer.types.get(name, pa.null()) for name in footer.columns}
+    return {}
+
+
+def _scope(files: Sequence[DataFile], stored: Mapping[str, pa.DataType]) -> Scope:
+    """Join the stored columns and the partitions. Where a column is both, its stored type wins."""
+    in_paths = partition_types(files)
+    types = {**stored, **in_paths, **{name: t for name, t in stored.items() if t != pa.null()}}
+    return Scope(tuple(types), "", lambda name: [types[name]], in_paths)
+
+
+def _usable(filters: Sequence[Filter], scope: Scope) -> tuple[Filter, ...]:
+    usable = []
+    for filter_ in filters:
+        with suppress(DistsketchError):
+            usable.append(filter_.resolved(scope))
+    return tuple(usable)

@@ -9,16 +9,18 @@ import pyarrow as pa
 
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.execution.runners import Runner
-from distsketch.expr.query import Query
-from distsketch.keys.arrays import value_type
+from distsketch.expr.columns import find_column
+from distsketch.expr.query import Query, check_same_clocks
+from distsketch.expr.untyped import key_type
 from distsketch.keys.headings import split_alias
 from distsketch.keys.kinds import KeyTypes
 from distsketch.keys.spellings import arrow_type
 from distsketch.sources.agreement import agreed_key_types, check_weight
-from distsketch.sources.dataset import Dataset, Hints, Scan
+from distsketch.sources.dataset import Dataset, Hints, Scan, Schema
 from distsketch.sources.files import FileDataset
 from distsketch.sources.listing import inventory_of
 from distsketch.sources.memory import frames, streams
+from distsketch.sources.parquet.catalog import Catalog
 from distsketch.sources.parquet.dataset import ParquetDataset
 from distsketch.sources.tables.detection import is_table_object, location_of
 from distsketch.sources.tables.sharing import split_shared
@@ -70,6 +72,7 @@ def bind_sides(
     hints = _hints(sides, sketch_types)
     scans = {side: dataset.bind(query, hints) for side, (dataset, query) in sides.items()}
     _, query = next(iter(sides.values()))
+    check_same_clocks({side: scan.query for side, scan in scans.items()})
     term_types = {side: scan.term_types for side, scan in scans.items()}
     check_weight(query.weight, term_types)
     key_types = agreed_key_types(query.key, term_types, sketch_types)
@@ -95,8 +98,9 @@ def _without_shared(sides: _Sides) -> _Sides:
 def _hints(sides: _Sides, sketch_types: KeyTypes) -> Hints:
     """Let each input settle what the others leave open.
 
-    If `month=01` makes one side's folders text, `month=12` on the other is text too. And INT96
-    times take the zone that the column has elsewhere.
+    A key that is text with no type takes the type that it has elsewhere, or else one for all the
+    sides: with `month=01` on one, `month=12` on the other is text too. And INT96 times take the
+    zone that the column has elsewhere.
     """
     _, query = next(iter(sides.values()))
     # The keys of a sketch stand for the columns that they were made from.
@@ -104,21 +108,30 @@ def _hints(sides: _Sides, sketch_types: KeyTypes) -> Hints:
         (split_alias(text)[0].strip(), arrow_type(type_))
         for text, type_ in zip(query.key, sketch_types, strict=False)
     ]
-    for dataset, own_query in sides.values() if len(sides) > 1 else ():
-        known += _known_types(dataset, own_query)
-    in_key = {name.lower() for name in Query(query.key).candidates}
+    texts: dict[str, set[str]] = {}
+    for dataset, own_query in sides.values() if known or len(sides) > 1 else ():
+        schema = dataset.schema(own_query)
+        in_paths = {}
+        if isinstance(dataset, FileDataset) and isinstance(schema, Catalog):
+            in_paths = schema.texts_in_paths(dataset.every)
+        for name, own in in_paths.items():
+            texts.setdefault(name.lower(), set()).update(own)
+        names = [name for name in own_query.candidates if not find_column(name, in_paths)]
+        known += _known_types(schema, names)
     untyped, zones = {}, dict[str, str]()
+    for name in Query(query.key).candidates:
+        if name.lower() in texts:
+            typed = (t for column, t in known if column.lower() == name.lower() and t != pa.null())
+            untyped[name] = key_type(texts[name.lower()], next(typed, None))
     for column, type_ in known:
-        if column.lower() in in_key and value_type(type_) in (pa.string(), pa.large_string()):
-            untyped[column] = pa.string()
         if zone := getattr(type_, "tz", None):
             zones.setdefault(column.lower(), zone)
     return Hints(untyped, zones)
 
 
-def _known_types(dataset: Dataset, query: Query) -> Sequence[tuple[str, pa.DataType]]:
-    schema, known = dataset.schema(query), []
-    for name in query.candidates:
+def _known_types(schema: Schema, names: Sequence[str]) -> Sequence[tuple[str, pa.DataType]]:
+    known = []
+    for name in names:
         with suppress(DistsketchError):  # If the job uses the column, binding it will say so.
             known += [(name, type_) for type_ in schema.types(name)]
     return known

@@ -1,18 +1,17 @@
 """Hive partitions: columns that are written in a file's path, as `decade=1990/`."""
 
-import datetime as dt
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from urllib.parse import quote, unquote
 
 import pyarrow as pa
 
+from distsketch.expr.columns import Spelling
+from distsketch.expr.untyped import NULL_WORD, key_type
 from distsketch.keys.arrays import value_type
 from distsketch.keys.literals import from_text, parse_value
+from distsketch.sources.datafile import DataFile, declared_types
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
-_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 
 
 def partition_values(folders: Sequence[str], root: int) -> dict[str, str | None]:
@@ -43,14 +42,26 @@ def partition_texts(values: pa.Array) -> list[str | None]:
     return list(values.cast(pa.large_string()).to_pylist())
 
 
-def inferred_type(values: Iterable[str | None]) -> pa.DataType:
-    """Choose integers or dates only if every value is written the one way, so 01 is not 1."""
-    texts = {value for value in values if value is not None}
-    if not texts:
-        return pa.null()
-    if all(_INTEGER.fullmatch(text) and abs(int(text)) < 2**63 for text in texts):
-        return pa.int64()
-    return pa.date32() if all(map(_is_date, texts)) else pa.string()
+def values_in_path(file: DataFile) -> dict[str, str | None]:
+    """Return a file's partition values. `NULL` is null, unless a table's log says it is text."""
+    if file.table:
+        return file.partitions
+    return {name: None if text == NULL_WORD else text for name, text in file.partitions.items()}
+
+
+def partition_types(files: Sequence[DataFile]) -> dict[str, pa.DataType]:
+    """Return the type of each column that is written in paths, under every spelling of its name."""
+    layouts = dict.fromkeys(tuple(file.partitions) for file in files)
+    spelling, declared = Spelling.of(layouts), declared_types(files)
+    names = list(dict.fromkeys(name for layout in layouts for name in layout))
+    types, pairs = {}, {pair for file in files for pair in values_in_path(file).items()}
+    for name in names:
+        alike = [other for other in names if spelling.find(name, [other])]
+        if name in declared:
+            types[name] = declared[name]
+        else:
+            types[name] = key_type({t for own, t in pairs if own in alike and t is not None})
+    return types
 
 
 def constant(text: str | None, type_: pa.DataType) -> pa.Array:
@@ -64,10 +75,3 @@ def constant(text: str | None, type_: pa.DataType) -> pa.Array:
 
 def _unescaped(text: str) -> str:
     return unquote(text, errors="surrogateescape")  # Unequal bytes must stay unequal.
-
-
-def _is_date(text: str) -> bool:
-    try:
-        return bool(_DATE.fullmatch(text) and dt.date.fromisoformat(text))
-    except ValueError:
-        return False

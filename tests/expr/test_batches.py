@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 from distsketch import DistsketchError
 from distsketch.expr.query import Query
+from distsketch.expr.verdicts import Bounds, Ranges, Verdict, by_bounds
+from distsketch.keys.arrays import unwrapped
 from distsketch.keys.headings import heading
 from tests.expr.oracle import TABLE, ZONE, batch_of, resolved
 
@@ -118,35 +120,42 @@ FILTERS = st.recursive(
 )
 
 
-def rows_that_may_pass(where):
-    """Ask of each row alone, with only the simple conditions that statistics could answer."""
+def verdicts_and_passes(where):
+    """Judge each row as a block of its own, by its bounds alone."""
     query = resolved(Query.of_filters(f"({where})"))
     columns = {name: TABLE[name].chunk(0) for name in query.columns}
-    masks = {}
 
-    def passes(condition, row):
-        if condition not in masks:
-            try:
-                masks[condition] = condition.mask(columns[condition.column]).to_pylist()
-            except DistsketchError:
-                masks[condition] = [True] * len(TABLE)
-        return bool(masks[condition][row])
+    def bounds_of(name):
+        column = unwrapped(columns[name])
+        valid = column.is_valid().to_numpy(zero_copy_only=False)
+        known = [row for row, v in enumerate(column.to_pylist()) if v is not None and v == v]
+        return Bounds(~valid, valid, [Ranges(known, column.take(known), column.take(known))])
 
-    may = [query.may_pass(lambda c, row=row: passes(c, row)) for row in range(len(TABLE))]
-    return may, [bool(passed) for passed in query.passing(columns).to_pylist()]
+    verdicts = by_bounds(bounds_of, len(TABLE), query.where[0].formula)
+    return verdicts.tolist(), [bool(passed) for passed in query.passing(columns).to_pylist()]
 
 
 @settings(max_examples=60)
 @given(FILTERS)
-def test_simple_conditions_never_rule_out_a_row_that_passes(where):
-    may_pass, passes = rows_that_may_pass(where)
-    assert all(may or not does for may, does in zip(may_pass, passes, strict=True))
+def test_a_verdict_from_bounds_is_never_wrong(where):
+    for verdict, passes in zip(*verdicts_and_passes(where), strict=True):
+        assert verdict != (Verdict.NEVER if passes else Verdict.ALWAYS)
 
 
 @pytest.mark.parametrize(
     "where",
-    ["2 < i and s is null", "i in (1, 7) or odd > 5", "z between '2024-01-01' and '2025-01-01'"],
+    [
+        "2 < i and s is null",
+        "i in (1, 7) or false = b and d > 1",
+        "z between '2024-01-01' and '2025-01-01'",
+        "not (i > 2 or day != '2024-01-31')",
+    ],
 )
-def test_comparisons_with_constants_rule_out_all_that_they_can(where):
-    may_pass, passes = rows_that_may_pass(where)
-    assert may_pass == passes
+def test_comparisons_with_constants_decide_all_that_they_can(where):
+    verdicts, passes = verdicts_and_passes(where)
+    assert verdicts == [Verdict.ALWAYS if passed else Verdict.NEVER for passed in passes]
+
+
+def test_a_float_may_be_nan_whatever_its_bounds():
+    assert Verdict.NEVER not in verdicts_and_passes("odd > 5 or odd is null")[0]
+    assert Verdict.ALWAYS not in verdicts_and_passes("odd < 5")[0]

@@ -1,9 +1,11 @@
 import datetime as dt
+import json
 from decimal import Decimal
 
 import pyarrow as pa
 import pytest
 
+import distsketch
 from distsketch import DistsketchError
 from tests.helpers import totals, write
 
@@ -38,7 +40,13 @@ COLUMNS = {
         ("x=0.1", [0]),
         ("d=1.1", [0]),
         ("d<1.105", [0, 2]),
-        ("s<9", [1]),
+        ("s<'9'", [1]),
+        ("s=9", [0]),
+        ("s ~ '^1.$'", [1]),
+        ("s !~ 'b.c'", [0, 1]),
+        ("s=k-means", []),
+        ("s=/k/n", []),
+        ("s='null'", []),
         ("s='a and b=c'", [2]),
         ("flag=true", [0, 2]),
         ("day>=2024-01-02", [1, 2]),
@@ -62,6 +70,17 @@ def test_values_are_read_in_the_columns_type(tmp_path, where, rows):
         ("s!='a' AND 'b'", "true or false, not text"),
         ("n=ten", "'ten' is not a value"),
         ("n=null", "n is null"),
+        ("s<9", "'a and b=c' does not convert to a number. To compare text, put the value in"),
+        ("s = k", r"two readings.*'\(s = k\)'.*s = 'k'"),
+        ('s = "two words"', r"two readings.*\(s = .two words.\)"),
+        ("s <> lower(s)", r"two readings.*'\(s <> lower\(s\)\)'.*s != 'lower\(s\)'"),
+        ("s = lowr(s)", "two readings"),
+        ("s = tea and flag", "two readings"),
+        ("s > 9 or false", "two readings"),
+        ("s > 2024-01-01 and flag", "two readings"),
+        ("s = n-k", "two readings"),
+        ("s = null", "two readings.*'s is null'.*s = 'null'"),
+        ("s != NULL", "two readings.*'s is not null'"),
         ("m=1", "no column 'm'"),
     ],
 )
@@ -102,7 +121,7 @@ def test_folder_names_compare_as_what_they_spell(tmp_path, folders, where, kept)
 def test_a_folder_that_has_no_place_in_the_order_is_an_error(tmp_path):
     for folder in ("5", "unknown"):
         write(tmp_path / f"p={folder}" / "a.parquet", k=[0])
-    with pytest.raises(DistsketchError, match="folder p=unknown"):
+    with pytest.raises(DistsketchError, match=r"p=unknown.*'unknown' does not convert to a number"):
         totals(tmp_path, where="p>=10")
 
 
@@ -124,7 +143,61 @@ def test_a_time_at_a_clock_change_asks_for_its_offset(clock):
     assert totals(table, where=f"at>={clock}-05:00") == {1: 1}
 
 
-@pytest.mark.parametrize(("where", "rows"), [("f > 1.5", [1]), ("f > 1.5 or isnan(f)", [1, 2])])
-def test_nan_fails_a_simple_filter_unless_it_is_asked_for(where, rows):
-    table = pa.table({"k": [0, 1, 2], "f": [1.0, 2.0, float("nan")]})
-    assert sorted(totals(table, where=where)) == rows
+@pytest.mark.parametrize(
+    ("column", "test", "rows"),
+    [
+        ([1.0, 2.0, float("nan")], "> 1.5", [1, 2]),
+        ([1.0, 2.0, float("nan")], "<= 1.5", [0]),
+        (pa.array([1.0, 2.0, float("nan")], pa.float16()), ">= 2", [1, 2]),
+        (["2", "9", "10", "100"], "> 9", [2, 3]),
+        (["2", "9", "10", "100"], "< 10", [0, 1]),
+        (["9007199254740993", "9007199254740992", "0.5"], "> 9007199254740992", [0]),
+    ],
+)
+def test_the_short_form_passes_the_rows_that_sql_does(tmp_path, column, test, rows):
+    columns = {"k": list(range(len(column))), "c": column}
+    for source in (pa.table(columns), write(tmp_path / "a.parquet", **columns)):
+        for where in (f"c {test}", f"(c {test})", f"(c {test} or false)", f"c {test} or k < 0"):
+            assert sorted(totals(source, where=where)) == rows
+
+
+def in_two_zones(folder):
+    late = [dt.datetime(2024, 1, 31, 23, tzinfo=dt.UTC)]
+    return [
+        write(folder / f"{name}.parquet", k=[1], t=pa.array(late, pa.timestamp("us", zone)))
+        for name, zone in (("a", "UTC"), ("b", "Asia/Tokyo"))
+    ]
+
+
+@pytest.mark.parametrize("form", ["{}", "({})"])
+def test_a_time_with_no_offset_is_not_read_on_the_clocks_of_two_zones(tmp_path, form):
+    before, after = in_two_zones(tmp_path)
+    local, instant = (form.format(f"t>='{time}'") for time in ("2024-02-01", "2024-01-31T23:00Z"))
+    for job in (
+        lambda where: distsketch.top(tmp_path, key="k", where=where),
+        lambda where: distsketch.diff(before, after, key="k", where=where),
+        lambda where: distsketch.compare(before, after, where=where),
+    ):
+        with pytest.raises(DistsketchError, match=r"UTC.*Asia/Tokyo.*Name the zone"):
+            job(local)
+    assert totals(tmp_path, where=instant) == {1: 2}
+    assert not distsketch.diff(before, after, key="k", where=instant).keys
+
+
+def test_a_key_is_not_read_on_the_clocks_of_two_zones(tmp_path):
+    before, after = in_two_zones(tmp_path)
+    with pytest.raises(DistsketchError, match="UTC in BEFORE, but Asia/Tokyo in AFTER"):
+        distsketch.diff(before, after, key="date(t)")
+    for key in ("t", "date(t at time zone 'UTC')"):
+        assert not distsketch.diff(before, after, key=key).keys
+
+
+@pytest.mark.parametrize(
+    "where", ["day>1", "1 < day", "abs(day) > 1", "day(date '2024-01-01' + day) > 2", "u.x > 1"]
+)
+def test_a_filter_follows_a_renamed_column_and_nothing_else(cli, tmp_path, where):
+    for name, day, user, first in (("a", "day", "u", 0), ("b", "d", "v", 7)):
+        columns = {day: [1, 2], user: [{"x": 1}, {"x": 2}], "w": [first, 5]}
+        write(tmp_path / f"{name}.parquet", **columns)
+    options = ["a.parquet", "b.parquet", "--rename", "day=d", "--rename", "u=v", "--format", "json"]
+    assert json.loads(cli("compare", *options, "--where", where).out)["rows"]["after"] == 1

@@ -44,7 +44,7 @@ def test_a_sketch_reads_other_data_with_its_own_expressions(cli, sales, tmp_path
     again = cli("decode", "old.sketch", "--data", sales, "--exact", "--format", "json")
     assert {key: float(total) for key, total in again.totals.items()} == {"fr": 0.4}
     write(tmp_path / "new.parquet", country=["Fr"], quantity=[10], price=[Decimal("0.5")])
-    change = cli("diff", "old.sketch", "new.parquet", "--format", "json")
+    change = cli("diff", "old.sketch", "new.parquet", "--after", "true", "--format", "json")
     assert {key: float(total) for key, total in change.totals.items()} == {"fr": 4.6}
 
 
@@ -55,15 +55,15 @@ def test_a_column_with_just_that_name_wins(tmp_path):
     assert totals(path, "a + b as c", "a+b") == {10: 3}
 
 
-def test_a_bare_word_is_a_value_with_a_note_if_it_names_a_column(cli, tmp_path):
+def test_a_bare_word_that_names_a_column_has_two_readings(cli, tmp_path):
     path = write(tmp_path / "a.parquet", k=[0, 1], a=["b", "x"], b=["y", "x"], n=[1, 5])
 
     def top(where, status=0):
         return cli("top", path, "--key", "k", "--where", where, "--format", "json", status=status)
 
-    assert top("a = b").totals == {0: 1}
-    assert top("a = b").err.count("'(a = b)'") == 1
-    assert "'(a = lower(b))'" in top("a = lower(b)").err
+    assert top("a = 'b'").totals == {0: 1}
+    assert top("a = b", status=2).err.count("'(a = b)'") == 1
+    assert "'(a = lower(b))'" in top("a = lower(b)", status=2).err
     assert (top("(a = b)").totals, top("(a = b)").err, top("a = 'b'").err) == ({1: 1}, "", "")
     assert top("n > k * 2 + 1").totals == {1: 1}
     assert "'(n > k)'" in top("n > k", status=2).err
@@ -128,7 +128,7 @@ def test_plain_columns_and_simple_filters_do_not_import_the_parser():
 import sys, pyarrow as pa
 from distsketch.expr.query import Query
 types = {"two words": [pa.string()], "day": [pa.date32()], "n": [pa.int64()]}
-where = ["day>=2024-01-01", "n>-1", "two words=a/b"]
+where = ["day>=2024-01-01", "n>-1", "two words=a/b", "two words>9", "two words=New York"]
 Query.of(["two words", "day as d"], "n", where).resolved(types, "", types.get)
 assert "sqlglot" not in sys.modules
 Query.of('lower("two words")', "n * 1.5", "n in (1, 2)").resolved(types, "", types.get)

@@ -1,12 +1,16 @@
 """What cannot be computed is refused when a job is planned, with its place."""
 
+import functools
 import re
+import subprocess
+import sys
 
 import pytest
 
 from distsketch.errors import UsageError
 from distsketch.expr.query import Query
 from tests.expr.oracle import TABLE, resolved
+from tests.helpers import ROOT
 
 
 @pytest.mark.parametrize(
@@ -37,6 +41,7 @@ from tests.expr.oracle import TABLE, resolved
         ("unnest(i)", 1, "needs a list"),
         ("unnest(split(unnest(tags), ','))", 1, "cannot hold another"),
         ("i & 1", 1, "is not supported"),
+        ("s similar to 'a'", 1, "the operator or the syntax that starts here is not supported"),
         ("lower(s", 6, "not closed"),
         ("s || 'a", 6, "not closed"),
         ("(case when b then 1)", 2, "no END"),
@@ -80,3 +85,50 @@ def test_a_short_expression_cannot_ask_for_endless_work():
 def test_a_likely_slip_is_told_what_to_write(options, cause):
     with pytest.raises(UsageError, match=re.escape(cause)):
         resolved(Query.of(**options), TABLE.append_column("two words", TABLE["i"]))
+
+
+CAPPED = """
+import resource, sys, pyarrow as pa
+from distsketch.errors import DistsketchError
+from distsketch.expr.query import Query
+import distsketch.expr.parser
+columns = {"k": pa.array([1, 2]), "s": pa.array(["aa", "a"]), "d": pa.array([1, 2], "duration[s]")}
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + (3 << 29),) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
+for where in sys.argv[1:]:
+    try:
+        query = Query.of("k", where=where).resolved(columns, "", lambda n: [columns[n].type])
+        query.batch(columns, "")
+    except DistsketchError as error:
+        print(str(error)[-150:])
+"""
+
+
+def nested(form, depth):
+    return functools.reduce(lambda inner, _: form.format(inner), range(depth), "s") + " is null"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc for the memory in use.")
+def test_what_would_take_gigabytes_or_hours_is_refused_under_a_cap():
+    many = "a" * 200
+    causes = {
+        "k>1e999999999": "is not a value",
+        "d>1e999990": "is not a value",
+        nested(f"replace({{}}, 'a', '{many}')", 5): "MB of text",
+        nested(f"regexp_replace({{}}, 'a', '{many * 5}', 'g')", 5): "MB of text",
+        nested("regexp_replace({}, '.+', '" + r"\0" * 300 + "')", 5): "MB of text",
+        nested("array[{}]", 19): "not supported",
+        nested("int[{}]", 19): "no column 'int'",
+        "s" + " " * 100_000 + "x": "longer than",
+        "s=" + "&" * 100_000 + "=": "longer than",
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", CAPPED, *causes],
+        check=True,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+    )
+    for said, cause in zip(done.stdout.splitlines(), causes.values(), strict=True):
+        assert cause in said

@@ -106,4 +106,4 @@ def test_whole_floats_meet_the_integers_of_the_other_side(make):
 
 def test_a_word_that_only_looks_like_a_column_does_not_bring_it_in():
     frame = pd.DataFrame({"k": ["a", "b"], "a": [object(), 1], "K": [object(), 1]})
-    assert totals(frame, "k", where="k=a") == {"a": 1}
+    assert totals(frame, "k", where=["k='a'", "k!=a-z"]) == {"a": 1}

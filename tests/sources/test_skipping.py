@@ -90,6 +90,16 @@ def test_the_statistics_of_an_old_writer_are_not_trusted(tmp_path):
     assert planned(path, "row", "x=b").footers[0][1].skipped == set()
 
 
+@pytest.mark.parametrize("writer", [b"Polars", b"parquet-cpp-arrow version 10.0.1", b"other"])
+def test_no_bound_and_no_count_of_nulls_is_taken_from_an_unsound_writer(tmp_path, writer):
+    path = write(tmp_path / "a.parquet", row=[0], x=[1], empty=pa.nulls(1, pa.int8()))
+    name = pq.read_metadata(path).created_by
+    path.write_bytes(path.read_bytes().replace(name.encode(), writer.ljust(len(name))))
+    for where in ("x=2", "x is null", "empty is not null"):
+        assert planned(path, "row", where).footers[0][1].skipped == set()
+    assert planned(path, "empty").footers[0][1].types["empty"] == pa.int8()
+
+
 def test_skipping_changes_no_bit_of_a_sum_of_floats(tmp_path):
     rows = np.arange(1_200_000)  # Several shards, with more keys than a ledger holds.
     weights = np.random.default_rng(0).normal(size=len(rows))

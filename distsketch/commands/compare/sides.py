@@ -18,15 +18,17 @@ from distsketch.commands.compare.tables import (
     Table,
     filters_of,
     open_table,
-    type_in_paths,
 )
 from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
+from distsketch.expr.query import check_same_clocks
+from distsketch.expr.untyped import padded_places, spelled_type
 from distsketch.folders.sums import as_row_sketch
 from distsketch.results.comparison import SIDES
 from distsketch.rows.hasher import RowHasher
+from distsketch.rows.kinds import UNTYPED
 from distsketch.rows.nested import name_keys
 from distsketch.rows.sketch import RowContents
 from distsketch.sources.dataset import Scan
@@ -70,7 +72,7 @@ def open_sides(request: Request, runner: Runner) -> Sides:
     # The names of the compared columns on each side, in step.
     own = {"before": list(matching.pairs), "after": list(matching.pairs.values())}
     ids = [matching.before_name("--id", name) for name in request.id]
-    if obstacle := _obstacle(matching, sketches, own):
+    if obstacle := _obstacle(matching, sketches, own) or _other_padding(opened, matching):
         return _for_counting(opened, matching, obstacle)
     hasher = RowHasher(tuple(own["before"]), tuple(dict.fromkeys(ids)), request.round)
     names = {name: name for name in hasher.columns}
@@ -212,6 +214,30 @@ def _obstacle(
     return "The rows could not be compared, as no column is on both sides. See --rename."
 
 
+def _other_padding(opened: dict[str, Opened], matching: Matching) -> str:
+    """Say why rows cannot be compared, if a sketch holds folders such as 1.10 for the same 1.1."""
+
+    def padding(side: Opened, name: str) -> set[str]:
+        if isinstance(side, RowContents):
+            kinds = side.kinds.of_column(side.hasher.keys[name])
+            return (
+                {kind for kind in kinds if kind.startswith(UNTYPED)} if "number" in kinds else set()
+            )
+        texts = side.texts_in_paths().get(name)
+        return {f"{UNTYPED}{padded_places(texts)}"} if texts else set()
+
+    if any(isinstance(side, RowContents) for side in opened.values()):
+        for name, after_name in matching.pairs.items():
+            before, after = padding(opened["before"], name), padding(opened["after"], after_name)
+            if before and after and not before & after:
+                return (
+                    f"The rows could not be compared, as the folders of '{name}' differ in their "
+                    "places, as 1.10 and 1.1 do, and a sketch holds them as numbers. "
+                    "Compare the data."
+                )
+    return ""
+
+
 def _for_counting(opened: dict[str, Opened], matching: Matching, obstacle: str) -> Sides:
     """Return sides that only tell how many rows they have."""
     each = {
@@ -252,6 +278,7 @@ def _sources(
         side: found if isinstance(found, RowContents) else found.scan(own[side], hints[side])
         for side, found in opened.items()
     }
+    check_same_clocks({side: scan.query for side, scan in each.items() if isinstance(scan, Scan)})
     old, new = each.values()
     if not isinstance(old, FileScan) or not isinstance(new, FileScan):
         return each, 0
@@ -280,10 +307,21 @@ def _types_in_paths(
     types = {}
     for name, other_name in zip(names, other_names, strict=True):
         if name in ours and other_name in theirs:
-            types[name] = type_in_paths(ours[name] | theirs[other_name])
+            types[name] = spelled_type(ours[name] | theirs[other_name])
         elif name in ours and isinstance(other, RowContents):
-            is_text = "text" in other.kinds.of_column(other.hasher.keys[other_name])
-            types[name] = type_in_paths(ours[name], pa.string() if is_text else None)
+            kinds = other.kinds.of_column(other.hasher.keys[other_name])
+            types[name] = _type_against_sketch(ours[name], kinds)
         elif name in ours and not isinstance(other, RowContents):
-            types[name] = type_in_paths(ours[name], other.type_of(other_name))
+            types[name] = spelled_type(ours[name], other.type_of(other_name))
     return types
+
+
+def _type_against_sketch(texts: set[str], kinds: set[str]) -> pa.DataType:
+    """Choose a type for values in paths, given the kinds that a sketch has in their column."""
+    if "text" in kinds:
+        return pa.string()
+    if "number" in kinds and padded_places(texts):
+        return pa.decimal128(38, padded_places(texts))
+    type_ = spelled_type(texts)
+    is_typed_number = "number" in kinds and not any(kind.startswith(UNTYPED) for kind in kinds)
+    return spelled_type(texts, pa.float64()) if is_typed_number and type_ == pa.string() else type_

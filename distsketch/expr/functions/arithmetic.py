@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsketch.expr.coercion import united
 from distsketch.expr.functions import decimals, times
 from distsketch.expr.functions.casts import cast
+from distsketch.expr.functions.coercion import united
 from distsketch.expr.functions.function import Function
 from distsketch.expr.tree import ExpressionError
 from distsketch.expr.values import (
@@ -64,11 +64,17 @@ def _divide(left: Value, right: Value) -> Value:
 
 def _divide_whole(left: Value, right: Value) -> Value:
     """Divide integers towards zero, and other numbers as floats. Zero divides nothing."""
-    if _number_kinds(left, right) == {"integer"}:
+    if _is_whole(left) and _is_whole(right):
         return _combine(left, right, pc.divide_checked, _EXACTLY.divide_int)
     quotient = _divide(left, right)
     pc.divide_checked(quotient, cast(right, quotient.type))  # Raises where a divisor is zero.
     return quotient
+
+
+def _is_whole(value: Value) -> bool:
+    """Whether a value is an integer. A constant that is too long for 64 bits is a decimal."""
+    is_long = isinstance(value, pa.Scalar) and value.type == decimals.decimal_type(0)
+    return is_long or kind(value) == "integer"
 
 
 def _number_kinds(*values: Value) -> set[str]:

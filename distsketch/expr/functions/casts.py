@@ -30,8 +30,8 @@ from distsketch.keys.arrays import to_numpy
 
 Conversion = Callable[[pa.Array, pa.DataType], pa.Array]
 
-_NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,4})?"
-_NUMBER_OR_NOT = rf"(?i)^\s*({_NUMBER}|[+-]?(nan|inf|infinity)|0x[0-9a-f]+)\s*$"
+NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,4})?"
+_NUMBER_OR_NOT = rf"(?i)^\s*({NUMBER}|[+-]?(nan|inf|infinity)|0x[0-9a-f]+)\s*$"
 _OFFSET = r":\d\d(\.\d+)?(Z|[+-]\d\d(:?\d\d)?)$"
 _TRUTHS = dict.fromkeys(["true", "t", "yes", "y", "1"], "true")
 _TRUTHS |= dict.fromkeys(["false", "f", "no", "n", "0"], "false")
@@ -54,8 +54,10 @@ def _cast(array: pa.Array, type_: pa.DataType) -> pa.Array:
         while len(array) > 1:
             half = array[: len(array) // 2]
             array = array[len(half) :] if _converted(half, type_) is not None else half
-    shown = array.cast(TEXT)[0].as_py() if kind(array) != "interval" else array[0].as_py()
+    is_plain = kind(array) in ("interval", "binary")
+    shown = array[0].as_py() if is_plain else array.cast(TEXT)[0].as_py()
     name = f"{kind(type_)} of this size" if kind(array) in NUMBERS else kind(type_)
+    name = "a number" if name == "float" else name
     raise ExpressionError(f"'{shown!s:.{_VALUE_SHOWN}}' does not convert to {name}")
 
 
@@ -117,7 +119,7 @@ def _to_exact(array: pa.Array, type_: pa.DataType) -> pa.Array:
 def _rounded_texts(values: pa.Array, scale: int) -> pa.Array:
     rounded = []
     for value in values.to_pylist():
-        if not re.fullmatch(_NUMBER, value):
+        if not re.fullmatch(NUMBER, value):
             raise pa.ArrowInvalid(value)
         try:
             exact = _ROUNDING.quantize(decimal.Decimal(value), decimal.Decimal(f"1e-{scale}"))
@@ -128,6 +130,41 @@ def _rounded_texts(values: pa.Array, scale: int) -> pa.Array:
     if any(len(value.lstrip("-0").replace(".", "")) > MOST_DIGITS for value in rounded):
         raise pa.ArrowInvalid("overflow")
     return texts(rounded).cast(decimals.decimal_type(scale))
+
+
+def to_numbers(array: pa.Array, *, or_floats: bool = False) -> pa.Array:
+    """Read text as exact decimals, with the places that it needs. Raises `ExpressionError`.
+
+    With `or_floats`, text that no one type of decimal holds, such as NaN, is read as floats.
+    """
+    array = array.cast(TEXT)
+    characters = np.frombuffer(array.buffers()[2] or b"", np.uint8)
+    if characters.max(initial=0) <= ord("9"):  # No exponent, and none of Arrow's hexadecimal.
+        points, lengths = to_numpy(pc.find_substring(array, ".")), to_numpy(pc.binary_length(array))
+        scale = int(np.where(points < 0, 0, lengths - points - 1).max(initial=0))
+        with suppress(pa.ArrowInvalid):
+            if not scale:
+                return decimals.from_units(array.cast(pa.int64()), 0)
+            if lengths.max() + scale <= MOST_DIGITS:
+                return array.cast(decimals.decimal_type(scale))
+    try:
+        return by_distinct(pc.ascii_trim_whitespace(array), _exact_numbers)
+    except ExpressionError:
+        if not or_floats:
+            raise
+        return cast(array, pa.float64())
+
+
+def _exact_numbers(distinct: pa.Array) -> pa.Array:
+    spelled = [value.decode(errors="replace") for value in distinct.cast("binary").to_pylist()]
+    for value in spelled:
+        if not re.fullmatch(NUMBER, value):
+            raise ExpressionError(f"'{value:.{_VALUE_SHOWN}}' is not a number")
+    scale = max([0, *(-int(decimal.Decimal(value).as_tuple().exponent) for value in spelled)])
+    if scale <= MOST_DIGITS:
+        with suppress(pa.ArrowInvalid):
+            return _rounded_texts(distinct, scale)
+    raise ExpressionError(f"the numbers need more than {MOST_DIGITS} digits. Cast them to double")
 
 
 def _to_float(array: pa.Array, type_: pa.DataType) -> pa.Array:
@@ -239,7 +276,7 @@ _CONVERSIONS: dict[str, tuple[tuple[str, ...], Conversion]] = {
     "decimal": (_NUMERIC, _to_exact),
     "float": (_NUMERIC, _to_float),
     "boolean": (_NUMERIC, _to_boolean),
-    "text": ((*_NUMERIC, *MOMENTS, "time", "uuid"), _to_text),
+    "text": ((*_NUMERIC, *MOMENTS, "time", "uuid", "binary"), _to_text),
     "timestamp": (("text", "date"), _to_timestamp),
     "date": (("text", "timestamp"), _to_date),
     "time": (("text", "timestamp"), _to_time),

@@ -1,15 +1,16 @@
 """Comparisons, and the functions that choose among values. NaN is one value, above all others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial, reduce
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsketch.expr.coercion import common_type, united, with_text_read
 from distsketch.expr.functions import decimals
 from distsketch.expr.functions.casts import cast
+from distsketch.expr.functions.clock import zone_of
+from distsketch.expr.functions.coercion import common_type, united, with_text_read
 from distsketch.expr.functions.function import MANY, Function
 from distsketch.expr.tree import ExpressionError
 from distsketch.expr.values import (
@@ -35,6 +36,8 @@ OPERATORS = {
     ">": "greater",
     ">=": "greater_equal",
 }
+MIRRORED = {"=": "=", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}  # Sides swapped.
+_OPPOSITES = {"greater": "less_equal", "greater_equal": "less"}
 _FEW = 4  # Up to this many comparisons cost less than a lookup in a hash table.
 
 
@@ -49,8 +52,13 @@ def compare(function: str, left: Value, right: Value) -> Value:
     if "null" in (kind(left), kind(right)):
         return nulls_like([left, right], pa.bool_())
     left, right = _comparable(with_text_read([left, right], columns_too=True))
+    is_float = kind(left) == "float"
+    if is_float and isinstance(right, pa.Scalar) and right.as_py() == right.as_py():
+        if function in _OPPOSITES:  # NaN fails the opposite, so it passes with no look for it.
+            return pc.invert(pc.call_function(_OPPOSITES[function], [left, right]))
+        return pc.call_function(function, [left, right])
     result = pc.call_function(function, [left, right])
-    if kind(left) != "float":
+    if not is_float:
         return result
     left_nan, right_nan = pc.is_nan(left), pc.is_nan(right)
     if not (as_array(left_nan).true_count or as_array(right_nan).true_count):
@@ -66,6 +74,8 @@ def _comparable(values: Sequence[Value]) -> list[Value]:
         with suppress(pa.ArrowInvalid):
             return [decimals.units(value, scale) for value in values]
         return [decimals.widened(value, scale) for value in values]
+    if all(kind(value) == "timestamp" for value in values) and len(set(map(zone_of, values))) == 1:
+        return list(values)  # Arrow converts only the coarser, which is mostly the constant.
     values = united(values)
     if kind(values[0]) in ("list", "struct", "map", "interval"):
         raise ExpressionError(f"it cannot compare values of the kind {kind(values[0])}")
@@ -74,7 +84,12 @@ def _comparable(values: Sequence[Value]) -> list[Value]:
     return list(values)
 
 
-def _is_in(value: Value, *choices: Value) -> Value:
+def any_of(masks: Iterable[Value]) -> Value:
+    """Return SQL's OR of some masks."""
+    return reduce(pc.or_kleene, masks)
+
+
+def is_in(value: Value, *choices: Value) -> Value:
     """As in SQL, a value that is not found is null, not false, if one of the choices is null."""
     is_constant = all(isinstance(choice, pa.Scalar) for choice in choices)
     if len(choices) > _FEW and is_constant and kind(value) not in ("null", "float"):
@@ -85,7 +100,7 @@ def _is_in(value: Value, *choices: Value) -> Value:
             if listed.null_count:
                 return pc.or_kleene(is_found, null(pa.bool_()))
             return pc.if_else(pc.is_valid(value), is_found, null(pa.bool_()))
-    return reduce(pc.or_kleene, (compare("equal", value, choice) for choice in choices))
+    return any_of(compare("equal", value, choice) for choice in choices)
 
 
 @lru_cache(maxsize=32)
@@ -127,7 +142,7 @@ FUNCTIONS = {
         name: Function(partial(compare, function), 2, sees_nulls=True)
         for name, function in OPERATORS.items()
     },
-    "IN": Function(_is_in, MANY, sees_nulls=True),
+    "IN": Function(is_in, MANY, sees_nulls=True),
     "NOT": Function(lambda array: pc.invert(as_truth(array)), sees_nulls=True),
     "IS NULL": Function(pc.is_null, sees_nulls=True),
     "IS TRUE": Function(partial(_is, lambda value: value), sees_nulls=True),

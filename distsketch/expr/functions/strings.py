@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,12 +15,18 @@ from distsketch.expr.tree import ExpressionError
 from distsketch.expr.values import (
     TEXT,
     Value,
+    as_array,
+    check_growth,
     filled,
+    kind,
     null,
     number,
+    on_array,
     require,
     text,
+    text_bytes,
 )
+from distsketch.keys.arrays import from_numpy
 
 # Unicode's space separators. A tab or a line break is not one, and `trim` leaves it.
 _SPACES = " \u00a0\u1680\u202f\u205f\u3000" + "".join(map(chr, range(0x2000, 0x200B)))
@@ -68,6 +75,20 @@ def _trim(kernel: Callable[..., pa.Array], array: pa.Array, characters: str = _S
     return kernel(array, characters)
 
 
+def _split_or_whole(value: Value, separator: Value) -> Value:
+    """Split text. A null separator splits nothing, so the text is the one part."""
+    parts = _SPLIT_BY([value, separator])
+    if kind(value) == "null" or not as_array(separator).null_count:
+        return parts
+    whole = on_array(cast(value, TEXT), _as_only_part)
+    return pc.if_else(pc.is_null(separator), whole, parts)
+
+
+def _as_only_part(array: pa.Array) -> pa.Array:
+    offsets = from_numpy(np.arange(len(array) + 1))
+    return pa.LargeListArray.from_arrays(offsets, array, mask=array.is_null())
+
+
 def _split(array: pa.Array, separator: str) -> pa.Array:
     if not separator:
         raise ExpressionError("the separator is empty")
@@ -84,7 +105,21 @@ def _split_part(array: pa.Array, separator: str, position: int) -> pa.Array:
 
 
 def _replace(array: pa.Array, old: str, new: str) -> pa.Array:
-    return pc.replace_substring(array, old, new) if old else array
+    if not old:
+        return array
+    _check_replacement(array, len(new.encode()) - len(old.encode()), pc.count_substring, old)
+    return pc.replace_substring(array, old, new)
+
+
+def _check_replacement(
+    array: pa.Array, added: int, count: Callable[..., pa.Array], pattern: str, copies: int = 1
+) -> None:
+    """Refuse to add too much: `added` bytes at each match, to some `copies` of the text."""
+    size = text_bytes(array)
+    try:
+        check_growth(size, size * copies + (size + len(array)) * added)
+    except ExpressionError:  # That is if it matches everywhere. Only now are matches counted.
+        check_growth(size, size * copies + (pc.sum(count(array, pattern)).as_py() or 0) * added)
 
 
 def _position(array: pa.Array, wanted: str) -> pa.Array:
@@ -163,6 +198,8 @@ def _regexp_replace(array: pa.Array, pattern: str, new: str, flags: str = "") ->
     _matches(array[:0], pattern)
     pattern = f"(?i){pattern}" if "i" in flags else pattern
     pc.replace_substring_regex(text(""), pattern, new)  # Refuses a bad rewrite with no rows.
+    count = pc.count_substring_regex if "g" in flags else pc.match_substring_regex
+    _check_replacement(array, len(new.encode()), count, pattern, max(new.count("\\"), 1))
     if "g" in flags:
         return pc.replace_substring_regex(array, pattern, new)
     # Arrow's own first match is matched again alone, which misreads \b and $. Instead, one match
@@ -177,6 +214,10 @@ def _regexp_replace(array: pa.Array, pattern: str, new: str, flags: str = "") ->
 
 def _joined(null_handling: str, *values: Value) -> Value:
     parts = [cast(value, TEXT) for value in values]
+    rows = max((len(part) for part in parts if isinstance(part, pa.Array)), default=1)
+    sizes = [text_bytes(as_array(p)) * (rows if isinstance(p, pa.Scalar) else 1) for p in parts]
+    arrays = [size for size, part in zip(sizes, parts, strict=True) if isinstance(part, pa.Array)]
+    check_growth(max(arrays, default=0), sum(sizes))
     return pc.binary_join_element_wise(*parts, text(""), null_handling=null_handling)
 
 
@@ -189,7 +230,8 @@ def _pad(kernel: Callable[..., pa.Array], array: pa.Array, width: int, filler: s
 
 _BOOLEAN = pa.bool_()
 _SUBSTRING = _of_text(_substring, int, int, optional=1)
-_SPLIT = _of_text(_split, str, returns=pa.large_list(TEXT))
+_SPLIT_BY = _of_text(_split, str, returns=pa.large_list(TEXT))
+_SPLIT = Function(_split_or_whole, 2, sees_nulls=True)
 
 FUNCTIONS = {
     "||": Function(partial(_joined, "emit_null"), 2),

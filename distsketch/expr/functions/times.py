@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsketch.expr.coercion import united
 from distsketch.expr.functions.casts import cast
 from distsketch.expr.functions.clock import (
     TICKS_A_SECOND,
@@ -18,6 +17,7 @@ from distsketch.expr.functions.clock import (
     on_the_clock,
     zone_of,
 )
+from distsketch.expr.functions.coercion import united
 from distsketch.expr.functions.decimals import to_double
 from distsketch.expr.functions.function import Function
 from distsketch.expr.tree import ExpressionError
@@ -28,6 +28,7 @@ from distsketch.expr.values import (
     Value,
     as_array,
     by_distinct,
+    check_growth,
     kind,
     nulls_like,
     number,
@@ -208,6 +209,7 @@ def _format(array: pa.Array, pattern: str) -> pa.Array:
         if not code or code not in _FORMAT_CODES:
             known = " ".join(f"%{known}" for known in _FORMAT_CODES)
             raise ExpressionError(f"'%{code}' is not one of the codes {known}")
+    check_growth(0, len(array) * len(pattern.encode()))
     seconds = pc.floor_temporal(on_the_clock(array), unit="second").cast(pa.timestamp("s"))
     return by_distinct(seconds, lambda times: pc.strftime(times, pattern).cast(TEXT))
 

@@ -12,7 +12,8 @@ from distsketch.sketch.parameters import Parameters
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.dataset import Dataset, origin_of
 from distsketch.sources.files import FileDataset
-from distsketch.sources.parquet.catalog import partition_types
+from distsketch.sources.folder_filters import corrected_readings
+from distsketch.sources.partitions import partition_types
 from distsketch.storage.location import Location
 
 
@@ -26,7 +27,8 @@ class Recipe:
     recorded: Query
     period_filters: tuple[str, ...]
     reading: Query  # What is read. Unless `is_partition`, its first key is the period.
-    partition_types: tuple[str, ...]  # Of the folder columns read. A new folder can change them.
+    # The types of the folder columns read, which a new folder can change, and `corrected_readings`.
+    partition_types: tuple[str, ...]
     sources: tuple[Location, ...]
 
     @classmethod
@@ -53,6 +55,7 @@ class Recipe:
             key = (by, *query.key) if query.key else ()
             reading = Query.of(key, query.weight, [f.text for f in others])
         typed = recorded if is_partition else reading
+        read_types = [f"{name} {t}" for name, t in types.items() if name in typed.candidates]
         return cls(
             by,
             is_partition,
@@ -60,7 +63,7 @@ class Recipe:
             recorded,
             tuple(f.text for f in on_period),
             reading,
-            tuple(f"{name} {t}" for name, t in types.items() if name in typed.candidates),
+            (*read_types, *corrected_readings(files, typed)),
             tuple(sources),
         )
 

@@ -10,28 +10,13 @@ from distsketch.errors import DistsketchError, count
 from distsketch.expr.columns import Spelling, column_paths, column_type
 from distsketch.keys.arrays import value_type
 from distsketch.sources.agreement import Types
-from distsketch.sources.datafile import DataFile, declared_types
+from distsketch.sources.datafile import DataFile
 from distsketch.sources.listing import some
 from distsketch.sources.parquet.footers import Footer
 from distsketch.sources.parquet.statistics import Extents
-from distsketch.sources.partitions import inferred_type
+from distsketch.sources.partitions import values_in_path
 
 _log = logging.getLogger("distsketch")
-
-
-def partition_types(files: Sequence[DataFile]) -> dict[str, pa.DataType]:
-    """Return the type of each column that is written in paths, under every spelling of its name."""
-    layouts = dict.fromkeys(tuple(file.partitions) for file in files)
-    spelling, declared = Spelling.of(layouts), declared_types(files)
-    names = list(dict.fromkeys(name for layout in layouts for name in layout))
-    types = {}
-    for name in names:
-        alike = [other for other in names if spelling.find(name, [other])]
-        if name in declared:
-            types[name] = declared[name]
-        else:
-            types[name] = inferred_type(f.partitions.get(other) for f in files for other in alike)
-    return types
 
 
 class Catalog:
@@ -60,6 +45,20 @@ class Catalog:
     @property
     def top_level(self) -> list[str]:
         return self._united(name for _, footer in self._schemas for name in footer.top_level)
+
+    @property
+    def partition_names(self) -> set[str]:
+        """The columns that paths hold. Where they are text, it has no type."""
+        return {name for name in self.names if self.spelling.find(name, self._in_paths)}
+
+    def texts_in_paths(self, files: Sequence[DataFile]) -> dict[str, set[str]]:
+        """Return the values, in some files, of each column that has no type: only paths hold it."""
+        typed = set(self._declared).union(*{footer.top_level for _, footer in self._schemas})
+        texts: dict[str, set[str]] = {}
+        for own, text in {pair for file in files for pair in values_in_path(file).items()}:
+            if text is not None and self.spelling.find(own, typed) is None:
+                texts.setdefault(self.spelling.find(own, self.names) or own, set()).add(text)
+        return texts
 
     def types(self, name: str, int96_zone: str | None = None) -> Types:
         """Return a column's types. Raise if a file has it in a form that cannot be read."""

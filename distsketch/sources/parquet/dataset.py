@@ -19,11 +19,12 @@ from distsketch.sources.dataset import NO_HINTS, Hints
 from distsketch.sources.files import FileDataset, FileScan
 from distsketch.sources.folder_filters import pruned
 from distsketch.sources.listing import some
-from distsketch.sources.parquet.catalog import Catalog, partition_types
+from distsketch.sources.parquet.catalog import Catalog
 from distsketch.sources.parquet.footers import Footer, read_footers
 from distsketch.sources.parquet.reader import ReadPlan, read_shard
 from distsketch.sources.parquet.shards import Piece, shards
 from distsketch.sources.parquet.statistics import groups_that_may_pass
+from distsketch.sources.partitions import partition_types
 from distsketch.sources.text_files import text_advice
 
 _log = logging.getLogger("distsketch")
@@ -72,7 +73,7 @@ class ParquetDataset(FileDataset):
             return catalog.types(name, hints.zones.get(name.lower()))
 
         if catalog.footers or catalog.names or not query.key:
-            query = query.resolved(catalog.names, catalog.source, types_of)
+            query = query.resolved(catalog.names, catalog.source, types_of, catalog.partition_names)
         types = {name: types_of(name) for name in query.columns}
         in_paths, int96_zones = {}, {}
         for name in query.columns:
@@ -81,7 +82,6 @@ class ParquetDataset(FileDataset):
                 in_paths[name] = type_
             if zone := catalog.zone(name) or hints.zones.get(name.lower()):
                 int96_zones[name] = zone
-        query = query.partitioned_by(in_paths)
         term_types = query.result_types(types)
         footers = _with_skipped_groups(catalog, query)
         plan = ReadPlan(

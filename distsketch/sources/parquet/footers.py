@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from distsketch.errors import DistsketchError
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet.file_schema import FileSchema
 from distsketch.sources.parquet.open_file import OpenFile, attempts, each_at_once, open_file
-from distsketch.sources.parquet.statistics import Extents, read_extents
+from distsketch.sources.parquet.statistics import Extents, has_only_nulls, read_extents
 
 Names = tuple[str, ...]
 
@@ -82,15 +81,9 @@ def _describe(
         except DistsketchError as error:
             footer.refusals[name] = str(error)
             continue
-        is_null = column.is_flat and all(_only_nulls(g, column.leaves[0]) for g in groups)
-        footer.types[name] = pa.null() if is_null else column.type
+        footer.types[name] = pa.null() if has_only_nulls(metadata, column) else column.type
         if column.has_int96 and column.is_flat and not column.type.tz:
             footer.int96.add(name)
         if name.lower() in filtered and (extents := read_extents(parquet, column)):
             footer.extents[name] = extents
     return footer
-
-
-def _only_nulls(group: pq.RowGroupMetaData, leaf: int) -> bool:
-    statistics = group.column(leaf).statistics
-    return not group.num_rows or bool(statistics and statistics.null_count == group.num_rows)

@@ -11,9 +11,11 @@ import pyarrow.compute as pc
 
 from distsketch.errors import DistsketchError
 from distsketch.expr.columns import Spelling
-from distsketch.expr.filters import Condition
+from distsketch.expr.functions.predicates import compare
 from distsketch.expr.query import Batch, Query
+from distsketch.expr.untyped import NULL_WORD
 from distsketch.keys.arrays import from_numpy, unwrapped
+from distsketch.keys.literals import from_text
 from distsketch.sources.parquet import decimals
 from distsketch.sources.parquet.batches import ColumnReader
 from distsketch.sources.parquet.cursor import Cursor, RawBatch
@@ -21,7 +23,7 @@ from distsketch.sources.parquet.file_schema import FileSchema
 from distsketch.sources.parquet.open_file import OpenFile, attempts, one_after_another, open_file
 from distsketch.sources.parquet.shards import Piece
 from distsketch.sources.parquet.times import Columns, with_nanoseconds
-from distsketch.sources.partitions import constant
+from distsketch.sources.partitions import constant, values_in_path
 
 # Under a filter, row groups are taken one at a time, but tiny ones in spans of this many rows:
 # starting on a span costs about as much as reading them.
@@ -80,10 +82,8 @@ class _PieceReader:
         self._ranges = {
             name: schema.ranges[own] for name, own in self._own_names(schema.ranges).items()
         }
-        self._folders = {
-            name: piece.file.partitions[own]
-            for name, own in self._own_names(piece.file.partitions).items()
-        }
+        in_path = values_in_path(piece.file)
+        self._folders = {name: in_path[own] for name, own in self._own_names(in_path).items()}
 
     def batches(self) -> Iterator[Batch]:
         names, filtering = self._query.columns, self._query.filter_columns
@@ -227,10 +227,10 @@ def _partition_column(
         codes = from_numpy(np.zeros(rows, np.int32))
         return pa.DictionaryArray.from_arrays(codes, value, safe=False)
     values = pc.unique(unwrapped(stored))
-    if text is None:  # Spark and Hive also file the empty string under null.
-        agree = set(values.to_pylist()) <= {None, ""}
+    if text is None:  # Writers also file the empty string, and the text NULL, as they do null.
+        agree = set(values.to_pylist()) <= {None, "", NULL_WORD}
     else:
-        agree = len(values) == 1 and Condition("", "", "equal", text).mask(values).true_count == 1
+        agree = len(values) == 1 and compare("equal", values, from_text(text)[0]).true_count == 1
     if not agree:
         raise DistsketchError(
             f"the path says {text!r}, but the file holds other values. "

@@ -1,40 +1,35 @@
-"""Skipping the row groups whose statistics show that no row passes the filter.
+"""The statistics of row groups, from the writers that are known to get them right.
 
-Statistics only ever rule out. Where they are absent, or their writer is not known to get them
-right, or anything else is in doubt, the row group is read.
+Where they are absent, or anything about them is in doubt, they say nothing and the rows are read.
 """
 
 import json
-import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
-from distsketch.errors import DistsketchError
-from distsketch.expr.filters import Condition
 from distsketch.expr.query import Query
-from distsketch.keys.arrays import from_bytes, from_numpy, to_numpy, value_type
+from distsketch.expr.verdicts import Bounds, Ranges, by_bounds
+from distsketch.keys.arrays import from_bytes, from_numpy, value_type
 from distsketch.sources.parquet.file_schema import StoredColumn
 
 Bound = int | float | bytes
-Flags = NDArray[np.bool_]
 
 # The first version of each writer whose statistics hold for every type. Before it, and in other
 # writers, bytes were ordered as signed, NaN spoiled bounds, or nulls went uncounted.
 _SOUND_SINCE = {
-    "parquet-cpp-arrow": (6, 0),
+    "parquet-cpp-arrow": (11, 0),  # Before, those of a dictionary covered only its first batch.
     "parquet-mr": (1, 10),
     "parquet-rs": (20, 0),
     "delta-rs": (0, 0),
     "duckdb": (1, 0),
-    "polars": (0, 0),
+    "polars": (1, 45),  # Before, it named no version.
 }
 _WRITER = re.compile(r"([a-z-]+)\D*(?:(\d+)\.(\d+))?")
 _UNITS = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
@@ -88,66 +83,37 @@ def groups_that_may_pass(
 
     `extents_of` gives a column's extents in each file, and `sizes` the files' numbers of groups.
     """
-    starts = np.cumsum([0, *sizes]).tolist()
-
-    @cache
-    def verdicts(condition: Condition) -> list[bool]:
-        # All the files with one type are tested in one call, since there may be very many.
-        by_type: dict[pa.DataType, tuple[list[int], list[Extent]]] = {}
-        for start, extents in zip(starts, extents_of(condition.column), strict=False):
-            if extents is not None:
-                places, groups = by_type.setdefault(extents.type, ([], []))
-                places += range(start, start + len(extents.groups))
-                groups += extents.groups
-        result = np.ones(starts[-1], bool)
-        for type_, (places, groups) in by_type.items():
-            result[places] = _may_pass(condition, type_, groups)
-        return list(result.tolist())
-
-    def may_pass(group: int) -> bool:
-        return query.may_pass(lambda condition: verdicts(condition)[group])
-
-    return [may_pass(group) for group in range(starts[-1])]
+    bounds_of = cache(lambda name: column_bounds(extents_of(name), sizes))
+    return list(query.may_need(partial(by_bounds, bounds_of, sum(sizes)), sum(sizes)).tolist())
 
 
-def _may_pass(condition: Condition, type_: pa.DataType, extents: Sequence[Extent]) -> Flags:
-    if condition.of_folders:  # Folder names compare by what they spell, which is another order.
-        return np.ones(len(extents), bool)
-    if condition.function == "is_null":
-        return np.array([extent.may_have_nulls for extent in extents], bool)
-    result = np.array([extent.may_have_values for extent in extents], bool)
-    known = {i: extent.bounds for i, extent in enumerate(extents) if extent.bounds}
-    if condition.value is None or not known:
-        return result
-    lows, highs = (_as_array(bounds, type_) for bounds in zip(*known.values(), strict=True))
-    try:
-        result[list(known)] &= _reaches(condition, lows, highs)
-    except DistsketchError:  # If the filter is at fault, reading the rows will say so.
-        return np.ones(len(extents), bool)
-    return result
+def column_bounds(files: Sequence[Extents | None], sizes: Sequence[int]) -> Bounds:
+    """Join a column's statistics in some files, which have `sizes` row groups, to judge at once."""
+    every: list[Extent] = []
+    by_type: dict[pa.DataType, list[tuple[int, Bound, Bound]]] = {}
+    for extents, size in zip(files, sizes, strict=True):
+        for extent in extents.groups if extents else [Extent()] * size:
+            if extents and extent.bounds:
+                by_type.setdefault(extents.type, []).append((len(every), *extent.bounds))
+            every.append(extent)
+    ranges = []
+    for type_, known in by_type.items():
+        groups, lows, highs = zip(*known, strict=True)
+        ranges.append(Ranges(list(groups), _as_array(lows, type_), _as_array(highs, type_)))
+    nulls = np.array([extent.may_have_nulls for extent in every], bool)
+    return Bounds(nulls, np.array([extent.may_have_values for extent in every], bool), ranges)
 
 
-def _reaches(condition: Condition, lows: pa.Array, highs: pa.Array) -> Flags:
-    """Say of each range whether a value in it may pass. The filter's own comparison decides."""
+def has_only_nulls(metadata: pq.FileMetaData, column: StoredColumn) -> bool:
+    """Whether a file is known to have no value in a column."""
+    is_sound = _is_sound(metadata.created_by or "")
 
-    def passes(function: str, values: pa.Array) -> Flags:
-        mask = replace(condition, function=function).mask(values)
-        return np.asarray(to_numpy(mask.cast(pa.uint8())), bool)
+    def is_empty(group: pq.RowGroupMetaData) -> bool:
+        statistics = group.column(column.leaves[0]).statistics if is_sound else None
+        return not group.num_rows or bool(statistics and statistics.null_count == group.num_rows)
 
-    function = condition.function
-    if pa.types.is_floating(lows.type):  # No statistic says whether there is a NaN.
-        nan = from_numpy(np.array([math.nan], f"f{lows.type.byte_width}"))
-        if passes(function, nan)[0]:
-            return np.ones(len(lows), bool)
-    if function in ("less", "less_equal"):
-        return passes(function, lows)
-    if function in ("greater", "greater_equal"):
-        return passes(function, highs)
-    if function == "equal":
-        return passes("less_equal", lows) & passes("greater_equal", highs)
-    if function == "not_equal":
-        return passes(function, lows) | passes(function, highs)
-    return np.ones(len(lows), bool)
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    return column.is_flat and all(map(is_empty, groups))
 
 
 def _is_sound(created_by: str) -> bool:

@@ -52,7 +52,7 @@ def test_an_hour_that_the_clocks_repeat_is_two_periods_in_order(cli, tmp_path):
         assert history(cli, "--where", f"at={period}")[0] == {period: 1}
     for clock in ("hour(at) = 2", "at < '2024-10-27 03:00'"):
         mixed = f"at > '2024-10-27T00:00:00Z' and {clock}"
-        assert "local clock" in cli("history", "s", "--where", mixed, status=2).err
+        assert history(cli, "--where", mixed)[0] == {"2024-10-27T02:00:00+01:00": 1}
     assert "missing" not in notes
 
 

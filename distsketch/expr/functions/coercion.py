@@ -1,16 +1,15 @@
 """How values of different types meet: in a comparison, or as the branches of a CASE."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError
-from distsketch.expr.functions.casts import cast
+from distsketch.expr.functions.casts import cast, to_numbers
 from distsketch.expr.functions.clock import finest_unit
 from distsketch.expr.functions.decimals import decimal_type
 from distsketch.expr.tree import ExpressionError
-from distsketch.expr.values import EXACT, MOMENTS, NUMBERS, TEXT, Value, kind
+from distsketch.expr.values import EXACT, MOMENTS, NUMBERS, TEXT, Value, as_str, kind
 from distsketch.keys.literals import parse_value
 
 _ONE_TYPE = {
@@ -79,16 +78,15 @@ def _constant_as(value: pa.Scalar, type_: pa.DataType) -> pa.Scalar:
     if not value.is_valid:
         return cast(value, type_)
     try:
-        read = parse_value(value.as_py(), type_)[0]
+        read = parse_value(as_str(value), type_)[0]
     except DistsketchError as error:
         raise ExpressionError(str(error)) from None
     return cast(read, type_) if kind(type_) == "float" else read
 
 
 def _column_as(array: pa.Array, type_: pa.DataType) -> pa.Array:
-    """Folder names such as `hour=09` are text. None is rounded, so '2.4' is more than 2."""
-    if kind(type_) not in EXACT:
-        return cast(array, type_)
-    with suppress(pa.ArrowInvalid):
-        return array.cast(pa.int64())
-    return cast(array, pa.float64())
+    """Read a column of text to compare it. No value is rounded, so '2.4' is more than 2."""
+    try:
+        return to_numbers(array, or_floats=True) if kind(type_) in EXACT else cast(array, type_)
+    except ExpressionError as error:
+        raise ExpressionError(f"{error}. To compare text, put the value in quotes") from None
