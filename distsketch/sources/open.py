@@ -34,7 +34,9 @@ def open_dataset(source: object, options: StorageOptions | None, runner: Runner)
     """Tell what a source is, and list its files. Raises `UsageError` if it is no source."""
     if locations := locations_of(source, options):
         files, declared, _ = inventory_of(locations)
-        check_data(locations, [file.location for file in files], is_table=bool(declared))
+        certain = [file.location for file in files if not file.uncertain]
+        others = [file.location for file in files if file.uncertain]
+        check_data(locations, certain, others, is_table=bool(declared))
         return ParquetDataset(locations, files, files, declared, runner)
     if dataset := frames.as_dataset(source) or streams.as_dataset(source):
         return dataset

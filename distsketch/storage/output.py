@@ -46,15 +46,23 @@ def guarded(output: Location | None, format_: str) -> Iterator[None]:
         _of_this_job.reset(token)
 
 
-def check_data(named: Sequence[Location], files: Sequence[Location], *, is_table: bool) -> None:
+def check_data(
+    named: Sequence[Location],
+    files: Sequence[Location],
+    others: Sequence[Location],
+    *,
+    is_table: bool,
+) -> None:
     """Raise `UsageError` if the output would replace a file of a dataset, or become one.
 
-    `named` are the paths and globs that the user gave, and `files` what they were found to hold.
+    `named` are the paths and globs that the user gave, and `files` the data found there. The
+    `others` found there are data only if they begin as Parquet does.
     """
     if not (output := _of_this_job.get()):
         return
     location = output.location
-    check_apart(location, [*named, *files])
+    holds_data = is_parquet(location) and not is_result(location)
+    check_apart(location, [*named, *files, *(others if holds_data else ())])
     ending = PurePosixPath(location.name).suffix.lower()
     is_like_data = output.format == "parquet" or (
         bool(ending) and any(file.path.lower().endswith(ending) for file in files)
@@ -63,7 +71,7 @@ def check_data(named: Sequence[Location], files: Sequence[Location], *, is_table
     for source in named:
         if source in listed or not (below := _names_below(source, location)):
             continue
-        if is_parquet(location) and not is_result(location):
+        if holds_data:
             raise _would_replace(location)
         if is_table and (below[0] in _TABLE_FOLDERS or ending in _VECTOR_ENDINGS):
             raise UsageError(f"{location} is among the files of {source}. Write it elsewhere.")

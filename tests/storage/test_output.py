@@ -51,7 +51,8 @@ def test_an_input_in_a_store_is_not_replaced(cli, s3, command, source):
 @pytest.mark.parametrize("source", ["g", "alias", "g/*.parquet", "g*", "g/**"])
 def test_a_result_does_not_become_data(cli, source):
     assert "read it as data" in cli("top", source, *KEY, "-o", "g/top.parquet", status=2).err
-    cli("top", source, *KEY, "-o", "g/top.html")
+    for _ in range(2):
+        cli("top", source, *KEY, "-o", "g/top.html")
 
 
 def test_a_result_may_lie_beside_a_glob_that_does_not_match_it(cli):
@@ -69,3 +70,17 @@ def test_the_log_of_a_table_is_not_replaced(cli, tmp_path):
     write_deltalake(tmp_path / "t", pa.table({"k": ["x"]}))
     cli("top", "t@0", *KEY, "-o", f"t/_delta_log/{0:020}.json", status=2)
     assert totals("t") == {"x": 1}
+
+
+def test_a_linked_input_with_no_ending_is_not_replaced(cli, tmp_path):
+    write(tmp_path / "000000_0", k=["z"])
+    os.symlink("../000000_0", tmp_path / "g" / "000000_0")
+    assert "would replace the data" in cli("top", "g", *KEY, "-o", "000000_0", status=2).err
+
+
+def test_a_result_that_another_job_left_in_a_folder_is_not_data(cli):
+    cli("top", "g/a.parquet", *KEY, "-o", "g/top.parquet")
+    later = cli("top", "g", *KEY, "--format", "json")
+    assert later.totals == {"x": 1, "y": 1}
+    assert "not data: g/top.parquet" in later.err
+    assert totals("g/top.parquet", "key") == {"x": 1}

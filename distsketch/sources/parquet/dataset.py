@@ -1,6 +1,5 @@
 """Parquet files as a dataset: their footers give the schema, and their row groups the shards."""
 
-import logging
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,6 +12,7 @@ import pyarrow as pa
 from distsketch.errors import DistsketchError
 from distsketch.execution.graph import Stage
 from distsketch.expr.query import Query
+from distsketch.notes import tell
 from distsketch.sources.agreement import Types
 from distsketch.sources.datafile import DataFile, declared_types
 from distsketch.sources.dataset import NO_HINTS, Hints
@@ -26,8 +26,6 @@ from distsketch.sources.parquet.shards import Piece, shards
 from distsketch.sources.parquet.statistics import groups_that_may_pass
 from distsketch.sources.partitions import partition_types
 from distsketch.sources.text_files import text_advice
-
-_log = logging.getLogger("distsketch")
 
 # Footers are read in up to this many tasks, or four a thread, with _FOOTERS_PER_TASK or more each.
 _FOOTER_TASKS, _FOOTERS_PER_TASK = 32, 8
@@ -131,7 +129,7 @@ class ParquetDataset(FileDataset):
 def _parquet_files(
     files: Sequence[DataFile], footers: Sequence[Footer | None], source: str
 ) -> _Footers:
-    """Pair the files with their footers, and tell the user of those that are not Parquet."""
+    """Pair the files with their footers, and leave out, with a note, those that are no data."""
     pairs = [(file, footer) for file, footer in zip(files, footers, strict=True) if footer]
     strangers = [file.location for file, footer in zip(files, footers, strict=True) if not footer]
     if strangers and not pairs:
@@ -140,7 +138,11 @@ def _parquet_files(
             f"There are no Parquet files in {source}, only {some(strangers)}.{advice}"
         )
     if strangers:
-        _log.warning(f"Skipped, as not Parquet: {some(strangers)}.")
+        tell(f"Skipped, as not Parquet: {some(strangers)}.")
+    results = [file.location for file, footer in pairs if footer.is_result]
+    if 0 < len(results) < len(pairs):  # Results with no data beside them are meant to be read.
+        tell(f"Skipped, as a result of distsketch and not data: {some(results)}.")
+        return [(file, footer) for file, footer in pairs if not footer.is_result]
     return pairs
 
 

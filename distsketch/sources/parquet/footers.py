@@ -11,6 +11,7 @@ from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet.file_schema import FileSchema
 from distsketch.sources.parquet.open_file import OpenFile, attempts, each_at_once, open_file
 from distsketch.sources.parquet.statistics import Extents, has_only_nulls, read_extents
+from distsketch.storage.output import RESULT_MARK
 
 Names = tuple[str, ...]
 
@@ -22,6 +23,7 @@ class Footer:
     columns: Names  # Every column and every field of a struct.
     top_level: Names
     group_rows: tuple[int, ...]
+    is_result: bool = False  # Whether a command of distsketch wrote it, with -o.
     # The rest is only about the columns that were asked for. One of only nulls has the null type.
     types: dict[str, pa.DataType] = field(default_factory=dict)
     int96: set[str] = field(default_factory=set)  # Timestamps that do not say if they have a zone.
@@ -71,6 +73,7 @@ def _describe(
         shared.setdefault(schema.names, schema.names),
         shared.setdefault(schema.top_level, schema.top_level),
         tuple(group.num_rows for group in groups),
+        is_result=not file.table and RESULT_MARK in (metadata.metadata or {}),
         types=dict.fromkeys(schema.ranges, pa.int64()),
     )
     for name in schema.paths:
