@@ -65,10 +65,10 @@ def evaluate(node: Node, rows: Rows) -> Value:
     if is_coded and (len(arrays) == 1 or node.name not in ("AND", "OR")):
         return _on_entries(node, arrays)
     try:
-        if node.name in LAZY and not node.inputs:  # A constant stays one.
-            return LAZY[node.name](node.arguments, Rows({}, 1))[0]
-        if node.name in LAZY:
-            return LAZY[node.name](node.arguments, rows)
+        if node.name in _LAZY and not node.inputs:  # A constant stays one.
+            return _LAZY[node.name](node.arguments, Rows({}, 1))[0]
+        if node.name in _LAZY:
+            return _LAZY[node.name](node.arguments, rows)
         return FUNCTIONS[node.name]([plain(argument, rows) for argument in node.arguments])
     except ExpressionError as error:
         if error.place is not None:
@@ -183,7 +183,7 @@ def _coalesce(arguments: Sequence[Node], rows: Rows) -> pa.Array:
 
 
 # These decide for themselves which rows each argument is computed on.
-LAZY: dict[str, Callable[[Sequence[Node], Rows], pa.Array]] = {
+_LAZY: dict[str, Callable[[Sequence[Node], Rows], pa.Array]] = {
     "AND": _and,
     "OR": _or,
     "CASE": _case,

@@ -11,10 +11,11 @@ from sqlglot.dialects import DuckDB
 from sqlglot.errors import ParseError, SqlglotError
 
 from distsketch.errors import count, did_you_mean
-from distsketch.expr import constants, values
+from distsketch.expr import values
 from distsketch.expr.columns import find_column
 from distsketch.expr.evaluation import FUNCTIONS
 from distsketch.expr.functions import times
+from distsketch.expr.functions.clock import UTC
 from distsketch.expr.names import is_name
 from distsketch.expr.tokens import CALL_PREFIX, GRAMMAR, tokens_of
 from distsketch.expr.tree import (
@@ -26,6 +27,7 @@ from distsketch.expr.tree import (
     Node,
     UnknownNameError,
 )
+from distsketch.expr.values import MOST_DIGITS, TEXT
 
 MOST_DEPTH = 100  # Of operations within operations. Computing them recurses.
 
@@ -49,6 +51,28 @@ _OPERATORS: dict[type[exp.Expression], str] = {
     exp.GTE: ">=",
     exp.RegexpLike: "regexp_matches",
     exp.NullSafeNEQ: "IS DISTINCT FROM",
+}
+# By sqlglot's name for them, which is one for all of a type's spellings.
+_TYPES = {
+    "BOOLEAN": pa.bool_(),
+    "TINYINT": pa.int8(),
+    "SMALLINT": pa.int16(),
+    "INT": pa.int32(),
+    "BIGINT": pa.int64(),
+    "UTINYINT": pa.uint8(),
+    "USMALLINT": pa.uint16(),
+    "UINT": pa.uint32(),
+    "UBIGINT": pa.uint64(),
+    "FLOAT": pa.float32(),
+    "DOUBLE": pa.float64(),
+    "TEXT": TEXT,
+    "VARCHAR": TEXT,
+    "DATE": pa.date32(),
+    "TIME": pa.time64("us"),
+    "DATETIME": pa.timestamp("us"),
+    "TIMESTAMP": pa.timestamp("us"),
+    "TIMESTAMPNTZ": pa.timestamp("us"),
+    "TIMESTAMPTZ": pa.timestamp("us", UTC),
 }
 _AGGREGATES = frozenset(
     [
@@ -152,9 +176,9 @@ class _Translator:
             case exp.Literal() if parsed.is_string:
                 return Constant(place, values.text(parsed.name))
             case exp.Literal():
-                return Constant(place, constants.number(parsed.name))
+                return Constant(place, _number(parsed.name))
             case exp.Neg(this=exp.Literal() as literal) if not literal.is_string:
-                return Constant(place, constants.number(f"-{literal.name}"))
+                return Constant(place, _number(f"-{literal.name}"))
             case exp.Boolean():
                 return Constant(place, values.truth(parsed.this))
             case exp.Null():
@@ -172,7 +196,10 @@ class _Translator:
                 for field in path[length:]:
                     node = Call(place, ".", (node, Constant(place, values.text(field))))
                 return node
-        if len(path) == 1 and path[0].lower() in ("nan", "inf"):  # As in a simple filter.
+        if len(path) == 1 and path[0].lower() in (
+            "nan",
+            "inf",
+        ):  # As in the short form of a filter.
             return Constant(place, values.number(float(path[0])))
         raise UnknownNameError(".".join(path), place)
 
@@ -239,7 +266,7 @@ def _operation(parsed: exp.Expression, place: int, part: Callable[[exp.Expressio
             return call("CASE", *branches, args.get("default") or exp.Null())
         case exp.Cast() if not args.get("format") and not args.get("default"):
             sizes = [size.name for size in parsed.to.expressions]
-            example = Constant(place, values.null(constants.type_named(parsed.to.this.name, sizes)))
+            example = Constant(place, values.null(_type_named(parsed.to.this.name, sizes)))
             return call("try_cast" if isinstance(parsed, exp.TryCast) else "cast", this, example)
         case exp.AtTimeZone():
             return call("timezone", args["zone"], this)
@@ -282,3 +309,31 @@ def _check_function(name: str, given: int) -> None:
     if counts is not None and given not in counts:
         fewest = f"{counts[0]} or " if len(counts) > 1 else ""
         raise ExpressionError(f"{name}() takes {fewest}{count(counts[-1], 'argument')}")
+
+
+def _number(digits: str) -> pa.Scalar:
+    """Read a number as SQL does: 2 is an integer, 2.5 an exact decimal, and 2.5e0 a float."""
+    whole, point, fraction = digits.lstrip("-").partition(".")
+    try:
+        if "e" in digits.lower() or len(whole.lstrip("0") + fraction) > MOST_DIGITS:
+            return values.text(digits).cast(pa.float64())
+        if not point and -(2**63) <= int(digits) < 2**64:
+            return values.text(digits).cast(pa.int64() if int(digits) < 2**63 else pa.uint64())
+        return values.text(digits).cast(pa.decimal128(MOST_DIGITS, len(fraction)))
+    except ValueError:
+        raise ExpressionError(f"{digits} is not a number") from None
+
+
+def _type_named(name: str, sizes: Sequence[str]) -> pa.DataType:
+    """Return the type of a cast, given its name and the numbers in brackets after it."""
+    if name == "DECIMAL" and all(size.isdecimal() for size in sizes) and len(sizes) <= 2:
+        digits, scale = [*map(int, sizes), 0][:2] if sizes else (18, 3)
+        if not 0 <= scale <= digits <= MOST_DIGITS or not digits:
+            raise ExpressionError(f"a decimal has 1 to {MOST_DIGITS} digits, its scale among them")
+        return pa.decimal128(digits, scale)
+    if name not in _TYPES or (sizes and _TYPES[name] != TEXT):
+        raise ExpressionError(
+            "a cast is to boolean, an integer type, decimal(DIGITS, SCALE), float, double, text, "
+            "date, time, timestamp or timestamptz"
+        )
+    return _TYPES[name]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,7 +29,11 @@ MOMENTS = ("date", "timestamp")
 
 def kind(value: Value | pa.DataType) -> str:
     """Return what a value is, whatever its width: the kind of a key, or "list" or "struct"."""
-    type_ = value_type(value if isinstance(value, pa.DataType) else value.type)
+    return _kind_of_type(value_type(value if isinstance(value, pa.DataType) else value.type))
+
+
+@lru_cache(maxsize=256)  # It is asked many times for each batch.
+def _kind_of_type(type_: pa.DataType) -> str:
     if pa.types.is_struct(type_):
         return "struct"
     if pa.types.is_map(type_):

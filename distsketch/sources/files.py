@@ -13,6 +13,7 @@ import pyarrow as pa
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Batch, Query
 from distsketch.sketch.contents import Origin
+from distsketch.sources import folder_filters
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.dataset import NO_HINTS, Dataset, Hints, Shard, ShardedScan, origin_of
 from distsketch.storage.location import Location
@@ -80,6 +81,23 @@ class FileDataset(Dataset):
 
     @abstractmethod
     def bind(self, query: Query, hints: Hints = NO_HINTS) -> FileScan: ...
+
+    @abstractmethod
+    def sampled_types(self, query: Query) -> Mapping[str, pa.DataType]:
+        """Return the columns of one file, or none if it cannot be read.
+
+        Those that the query cannot use may have the null type.
+        """
+
+    def pruned(self, query: Query) -> list[DataFile]:
+        """Return the files to read whose partitions may pass a query's filters."""
+        passing = folder_filters.pruned(self.every, query, self.sampled_types)
+        locations = {file.location for file in passing}
+        return [file for file in self.files if file.location in locations]
+
+    def corrected_readings(self, query: Query) -> tuple[str, ...]:
+        """Name the parts of a query that earlier releases read otherwise here."""
+        return folder_filters.corrected_readings(self.every, query, self.sampled_types)
 
     def only(self, files: Sequence[DataFile]) -> Self:
         """Return the dataset that opens just some of the files."""

@@ -1,7 +1,7 @@
 """What a job's filters say of files by their partitions, before their footers are read."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
@@ -14,14 +14,15 @@ from distsketch.expr.names import Scope
 from distsketch.expr.query import Query
 from distsketch.expr.verdicts import by_constants
 from distsketch.sources.datafile import DataFile
-from distsketch.sources.parquet.footers import read_footers
 from distsketch.sources.partitions import constant, partition_types, values_in_path
+
+Sample = Callable[[Query], Mapping[str, pa.DataType]]  # Reads the columns of one of the files.
 
 # `split` at a separator that may be null, and `//` with a constant that is too long for 64 bits.
 _CORRECTED_SQL = re.compile(r"(?is)split\s*\([^,]*+,\s*+[^']|\A(?=.*//).*\d{20}")
 
 
-def pruned(files: Sequence[DataFile], query: Query) -> list[DataFile]:
+def pruned(files: Sequence[DataFile], query: Query, sample: Sample) -> list[DataFile]:
     """Return the files that may have rows to read. In doubt, they may.
 
     A fault in a filter is left for binding to report, when all the columns are known.
@@ -30,7 +31,7 @@ def pruned(files: Sequence[DataFile], query: Query) -> list[DataFile]:
     in_paths = {name for file in files for name in file.partitions if name.lower() in used}
     if not in_paths:
         return list(files)
-    stored = _sampled_types(files, query)
+    stored = sample(query)
     scope = _scope(files, stored)
     sides = tuple(_usable(side, scope) for side in query.sides)
     usable = replace(query, where=_usable(query.where, scope), sides=sides)
@@ -55,7 +56,7 @@ def pruned(files: Sequence[DataFile], query: Query) -> list[DataFile]:
     return [file for file in files if may_need(texts_of(file))]
 
 
-def corrected_readings(files: Sequence[DataFile], query: Query) -> tuple[str, ...]:
+def corrected_readings(files: Sequence[DataFile], query: Query, sample: Sample) -> tuple[str, ...]:
     """Name the parts of a query that earlier releases read otherwise on these files.
 
     A folder of sketches records them, so that one made with the old reading is made again, and
@@ -72,22 +73,13 @@ def corrected_readings(files: Sequence[DataFile], query: Query) -> tuple[str, ..
     corrected = nulled | {f"{text} is corrected" for text in texts if _CORRECTED_SQL.search(text)}
     if not files or not query.where:
         return tuple(sorted(corrected))
-    scope = _scope(files, _sampled_types(files, query))
+    scope = _scope(files, sample(query))
     corrected |= {
         f"{' '.join(filter_.recipe).strip()} is corrected"
         for filter_ in _usable(query.where, scope)
         if filter_.was_read_otherwise(scope)
     }
     return tuple(sorted(corrected))
-
-
-def _sampled_types(files: Sequence[DataFile], query: Query) -> dict[str, pa.DataType]:
-    """Return the columns of one file. Those that the query cannot use have the null type."""
-    sample = next((file for file in files if not file.uncertain), files[0])
-    with suppress(DistsketchError):  # If this file is needed, its error comes later.
-        if footer := read_footers([sample], query.candidates)[0]:
-            return {name: footer.types.get(name, pa.null()) for name in footer.columns}
-    return {}
 
 
 def _scope(files: Sequence[DataFile], stored: Mapping[str, pa.DataType]) -> Scope:

@@ -1,5 +1,6 @@
 """Expressions mean what they mean in DuckDB, but for the departures that the manual lists."""
 
+import datetime as dt
 import random
 import re
 
@@ -10,7 +11,7 @@ import pytest
 from distsketch import DistsketchError
 from distsketch.expr.parser import NAMED_FUNCTIONS
 from distsketch.expr.query import Query
-from tests.expr.oracle import batch_of, ours, theirs
+from tests.expr.oracle import ZONE, batch_of, ours, theirs
 from tests.helpers import ROOT
 
 # Three spaces end an expression.
@@ -188,3 +189,32 @@ def test_an_unsigned_result_may_come_from_a_negative_number():
     table = pa.table({"u": pa.array([2**63 + 5, 1], pa.uint64()), "i": [-7, -1]})
     (difference,) = batch_of(Query.of(["u - i"]), table).keys
     assert difference.to_pylist() == [2**63 + 12, 2]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "split(s, NULL)",
+        "split(s, nullif(kind, 'a'))",
+        "split('a,b', nullif(kind, 'a'))",
+        "s ~ 'a.b'",
+        "s !~ '^a'",
+        "(12345678901234567890123456789012345678 // nullif(i, 0))::text",
+        "(big // 12345678901234567890123)::text",
+    ],
+)
+def test_null_separators_patterns_and_long_constants_are_as_in_duckdb(text):
+    assert ours(text) == theirs(text)
+
+
+def test_binary_is_cast_to_text_only_if_it_is_utf8():
+    table = pa.table({"b": ["Tromsø".encode(), None, b"\xff"]})
+    assert ours("try_cast(b as text)", table=table) == [[("str", "Tromsø"), None, None]]
+    with pytest.raises(DistsketchError, match="does not convert to text"):
+        ours("b::text", table=table)
+
+
+def test_hours_between_times_are_those_that_passed_where_the_clocks_repeat_one():
+    times = [dt.datetime(2024, 11, 3, hour, 30, tzinfo=dt.UTC) for hour in (4, 5, 6)]
+    table = pa.table({"z": pa.array(times, pa.timestamp("us", ZONE))})
+    assert ours("date_diff('hour', z, z + interval 1 hour)", table=table) == [[("int", "1")] * 3]

@@ -161,6 +161,16 @@ def test_the_short_form_passes_the_rows_that_sql_does(tmp_path, column, test, ro
             assert sorted(totals(source, where=where)) == rows
 
 
+def test_a_long_number_in_text_is_never_rounded_to_be_compared():
+    assert totals(pa.table({"k": ["1e999", "3", "1"]}), where="k>2") == {"1e999": 1, "3": 1}
+    with pytest.raises(DistsketchError, match="more than 38 digits"):
+        totals(pa.table({"k": ["1e999", "9007199254740993"]}), where="k>9007199254740992")
+
+
+def test_a_null_test_binds_less_tightly_than_a_comparison():
+    assert totals(pa.table(COLUMNS), where="k = n is null") == {3: 1}
+
+
 def in_two_zones(folder):
     late = [dt.datetime(2024, 1, 31, 23, tzinfo=dt.UTC)]
     return [

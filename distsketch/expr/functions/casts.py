@@ -32,6 +32,7 @@ Conversion = Callable[[pa.Array, pa.DataType], pa.Array]
 
 NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,4})?"
 _NUMBER_OR_NOT = rf"(?i)^\s*({NUMBER}|[+-]?(nan|inf|infinity)|0x[0-9a-f]+)\s*$"
+_LONG_WHOLE = r"^\s*[+-]?[0-9]{16,}\s*$"
 _OFFSET = r":\d\d(\.\d+)?(Z|[+-]\d\d(:?\d\d)?)$"
 _TRUTHS = dict.fromkeys(["true", "t", "yes", "y", "1"], "true")
 _TRUTHS |= dict.fromkeys(["false", "f", "no", "n", "0"], "false")
@@ -135,7 +136,8 @@ def _rounded_texts(values: pa.Array, scale: int) -> pa.Array:
 def to_numbers(array: pa.Array, *, or_floats: bool = False) -> pa.Array:
     """Read text as exact decimals, with the places that it needs. Raises `ExpressionError`.
 
-    With `or_floats`, text that no one type of decimal holds, such as NaN, is read as floats.
+    With `or_floats`, text that no one type of decimal holds, such as NaN, is read as floats,
+    unless that would round a long whole number beside it.
     """
     array = array.cast(TEXT)
     characters = np.frombuffer(array.buffers()[2] or b"", np.uint8)
@@ -150,7 +152,7 @@ def to_numbers(array: pa.Array, *, or_floats: bool = False) -> pa.Array:
     try:
         return by_distinct(pc.ascii_trim_whitespace(array), _exact_numbers)
     except ExpressionError:
-        if not or_floats:
+        if not or_floats or pc.match_substring_regex(array, _LONG_WHOLE).true_count:
             raise
         return cast(array, pa.float64())
 

@@ -1,6 +1,7 @@
 """How values of different types meet: in a comparison, or as the branches of a CASE."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import pyarrow as pa
 
@@ -77,8 +78,13 @@ def _common_number(types: Sequence[pa.DataType]) -> pa.DataType:
 def _constant_as(value: pa.Scalar, type_: pa.DataType) -> pa.Scalar:
     if not value.is_valid:
         return cast(value, type_)
+    return _text_as(as_str(value), type_)
+
+
+@lru_cache(maxsize=1024)  # A filter's constants are the same for every batch.
+def _text_as(text: str, type_: pa.DataType) -> pa.Scalar:
     try:
-        read = parse_value(as_str(value), type_)[0]
+        read = parse_value(text, type_)[0]
     except DistsketchError as error:
         raise ExpressionError(str(error)) from None
     return cast(read, type_) if kind(type_) == "float" else read

@@ -38,6 +38,7 @@ OPERATORS = {
 }
 MIRRORED = {"=": "=", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}  # Sides swapped.
 _OPPOSITES = {"greater": "less_equal", "greater_equal": "less"}
+_COMPARED_AS_STORED = ("integer", "float", "text", "date")
 _FEW = 4  # Up to this many comparisons cost less than a lookup in a hash table.
 
 
@@ -51,7 +52,13 @@ def compare(function: str, left: Value, right: Value) -> Value:
     """Apply one of Arrow's comparisons to values of any two types that meet."""
     if "null" in (kind(left), kind(right)):
         return nulls_like([left, right], pa.bool_())
-    left, right = _comparable(with_text_read([left, right], columns_too=True))
+    left, right = with_text_read([left, right], columns_too=True)
+    if (
+        left.type != right.type
+        or kind(left) not in _COMPARED_AS_STORED
+        or left.type == pa.float16()
+    ):
+        left, right = _comparable([left, right])
     is_float = kind(left) == "float"
     if is_float and isinstance(right, pa.Scalar) and right.as_py() == right.as_py():
         if function in _OPPOSITES:  # NaN fails the opposite, so it passes with no look for it.

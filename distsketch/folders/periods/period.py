@@ -16,7 +16,6 @@ from distsketch.sketch.contents import Origin
 from distsketch.sketch.parameters import Parameters
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.files import identity
-from distsketch.sources.folder_filters import pruned
 
 
 @dataclass
@@ -103,14 +102,21 @@ def decide(period: Period, choices: Choices, *, is_table: bool) -> Action | Ques
 class Listing:
     """The files of the data, to hold sketches against."""
 
-    def __init__(self, recipe: Recipe, files: Sequence[DataFile], choices: Choices) -> None:
+    def __init__(
+        self,
+        recipe: Recipe,
+        files: Sequence[DataFile],
+        in_filter: Sequence[DataFile],
+        choices: Choices,
+    ) -> None:
+        """`in_filter` are those of the files whose partitions pass the recorded filters."""
         self._recipe, self._files, self._gone = recipe, files, set(choices.gone)
         self._forgets_all = choices.dropped == "forget" and choices.overwritten != "keep"
         self._by_options: dict[int, dict[int, DataFile]] = {}
         self.files = self._identified(recipe.recorded)
         self.paths = {number: path_hash(file) for number, file in self.files.items()}
         # `hour=1` and `hour='1'` give files the same identities, but may pass other folders.
-        passing = {file.location for file in pruned(files, recipe.recorded)}
+        passing = {file.location for file in in_filter}
         self._left_out = {n for n, file in self.files.items() if file.location not in passing}
         self._all_paths = set(self.paths.values())
 

@@ -12,7 +12,6 @@ from distsketch.sketch.parameters import Parameters
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.dataset import Dataset, origin_of
 from distsketch.sources.files import FileDataset
-from distsketch.sources.folder_filters import corrected_readings
 from distsketch.sources.partitions import partition_types
 from distsketch.storage.location import Location
 
@@ -56,6 +55,7 @@ class Recipe:
             reading = Query.of(key, query.weight, [f.text for f in others])
         typed = recorded if is_partition else reading
         read_types = [f"{name} {t}" for name, t in types.items() if name in typed.candidates]
+        corrected = dataset.corrected_readings(typed) if isinstance(dataset, FileDataset) else ()
         return cls(
             by,
             is_partition,
@@ -63,7 +63,7 @@ class Recipe:
             recorded,
             tuple(f.text for f in on_period),
             reading,
-            (*read_types, *corrected_readings(files, typed)),
+            (*read_types, *corrected),
             tuple(sources),
         )
 

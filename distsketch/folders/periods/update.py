@@ -21,7 +21,6 @@ from distsketch.keys.kinds import KeyTypes, unite
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.dataset import Dataset
 from distsketch.sources.files import FileDataset
-from distsketch.sources.folder_filters import pruned
 from distsketch.sources.partitions import partition_name
 from distsketch.sources.tables.detection import table_files
 from distsketch.storage.location import Location
@@ -53,9 +52,9 @@ class Update:
         self._choices = choices
         files = dataset.files if isinstance(dataset, FileDataset) else []
         self._is_table = isinstance(dataset, FileDataset) and bool(dataset.declared)
-        self._listing = Listing(recipe, files, choices)
+        self._listing = Listing(recipe, files, self._pruned(recipe.recorded), choices)
         self._identities = {file.location: n for n, file in self._listing.files.items()}
-        self._to_read = pruned(files, recipe.reading)
+        self._to_read = self._pruned(recipe.reading)
         own = _by_partition(files, recipe)
         self._periods = {
             name: self._listing.period(name, record, own.get(name, []))
@@ -254,10 +253,12 @@ class Update:
                     kinds = unite(kinds, header.key_types)
         return kinds
 
+    def _pruned(self, query: Query) -> list[DataFile]:
+        return self._dataset.pruned(query) if isinstance(self._dataset, FileDataset) else []
+
     def _partitions_in_filter(self, own: Mapping[str, Sequence[DataFile]]) -> dict[str, bool]:
-        files = [file for files in own.values() for file in files]
         query = Query.of_filters(self._recipe.period_filters)
-        passing = _by_partition(pruned(files, query), self._recipe)
+        passing = _by_partition(self._pruned(query), self._recipe)
         return {name: name in passing for name in own}
 
     def _passing(self, names: Iterable[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import islice
@@ -17,7 +18,6 @@ from distsketch.sources.agreement import Types
 from distsketch.sources.datafile import DataFile, declared_types
 from distsketch.sources.dataset import NO_HINTS, Hints
 from distsketch.sources.files import FileDataset, FileScan
-from distsketch.sources.folder_filters import pruned
 from distsketch.sources.listing import some
 from distsketch.sources.parquet.catalog import Catalog
 from distsketch.sources.parquet.footers import Footer, read_footers
@@ -100,13 +100,19 @@ class ParquetDataset(FileDataset):
             in_fixed_order=plan.in_fixed_order,
         )
 
+    def sampled_types(self, query: Query) -> dict[str, pa.DataType]:
+        sample = next((file for file in self.every if not file.uncertain), self.every[0])
+        with suppress(DistsketchError):  # If this file is needed, its error comes later.
+            if footer := read_footers([sample], query.candidates)[0]:
+                return {name: footer.types.get(name, pa.null()) for name in footer.columns}
+        return {}
+
     def _read_catalog(self, query: Query) -> Catalog:
         """Read the footers of the files whose partitions may pass a query's filters."""
         name = some(self.locations)
         if not self.every:
             return Catalog([], {}, self.declared, name)
-        passing = {file.location for file in pruned(self.every, query)}
-        wanted = [file for file in self.files if file.location in passing]
+        wanted = self.pruned(query)
         files = wanted or self.every[:1]  # One footer is needed to check the columns.
         filtered = {column for filter_ in query.filters for column in filter_.candidates}
         read = self._read_footers(files, query.candidates if query.key else None, filtered)
