@@ -28,10 +28,11 @@ _NULL_TEST = re.compile(r"\sis\s++(not\s++)?null\Z", re.IGNORECASE)
 _SECOND_CONDITION = re.compile(r"(?>.*?(\s(and|or)\s|[&|])).*([<>=]|\sis\s)", re.I | re.DOTALL)
 _QUOTED = re.compile(r"""'((?:[^']|'')*)'|"([^"]*)\"""")
 # What an unquoted value must hold to be taken for SQL: a bracket, a sign, or a word of SQL.
-_SQL_MARK = re.compile(r"[-+*/%(']|\|\||::|\s(and|or)\s|^case\s", re.IGNORECASE)
+_WORD_MARK = r"\|\||::|\s(and|or)\s|^case\s|\sis\s++(not\s++)?(null|true|false)$"
+_SQL_MARK = re.compile(rf"[-+*/%(']|{_WORD_MARK}", re.IGNORECASE)
 # Of those, the marks that paths and hyphenated words do not have.
-_STRONG_MARK = re.compile(r"\w\(|\|\||::|\s([-+*/%]|and|or)\s|^case\s", re.IGNORECASE)
-_SQL_WORDS = ("and", "or", "not", "true", "false", "null")
+_STRONG_MARK = re.compile(rf"\w\(|\s[-+*/%]\s|{_WORD_MARK}", re.IGNORECASE)
+_SQL_WORDS = ("and", "or", "not", "is", "true", "false", "null")
 _DATE_START = re.compile(r"[0-9]{4}-[0-9]")
 _CALL = re.compile(r"(\w+)\(.*\)", re.DOTALL)
 

@@ -78,6 +78,7 @@ def test_values_are_read_in_the_columns_type(tmp_path, where, rows):
         ("s = tea and flag", "two readings"),
         ("s > 9 or false", "two readings"),
         ("s > 2024-01-01 and flag", "two readings"),
+        ("s = s is null", "two readings"),
         ("s = n-k", "two readings"),
         ("s = null", "two readings.*'s is null'.*s = 'null'"),
         ("s != NULL", "two readings.*'s is not null'"),
