@@ -73,6 +73,7 @@ def _jobs(scratch: Path) -> Iterator[Job]:
         yield {"command": "top", "datasets": few, "per": "coded", **columns}
         yield {"command": "encode", "datasets": many, "by": "coded", "output": folder, **columns}
         yield {"command": "history", "sketches": folder}
+    yield {"command": "top", "datasets": many, "key": "coded", "where": "text like '%12%'"}
     for identifier in (None, "id"):
         yield {"command": "compare", "before": few, "after": edited, "id": identifier, "round": 2}
     rows = str(scratch / "rows.sketch")

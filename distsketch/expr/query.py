@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +16,16 @@ from distsketch.expr.filters import Filter
 from distsketch.expr.formula import Formula, with_elements, zone_advice
 from distsketch.expr.names import Scope, TypesOf, is_name, mentioned_names
 from distsketch.expr.rows import Rows, all_of
-from distsketch.expr.tree import Column
-from distsketch.expr.values import is_true
-from distsketch.expr.verdicts import Flags, Verdict, Verdicts
+from distsketch.expr.tree import Column, Constant
+from distsketch.expr.values import is_true, truth
+from distsketch.expr.verdicts import Verdict, Verdicts
 from distsketch.keys.headings import split_alias
 
 Columns = Mapping[str, pa.Array]
 # For each column or term, its types, each with a file that has it.
 TypesByName = Mapping[str, Mapping[pa.DataType, str]]
+
+_NO_ROW = Filter("false", formula=Formula("filter", "false", Constant(0, truth(False)), {}))
 
 
 class Batch(NamedTuple):
@@ -72,6 +76,11 @@ class Query:
     @property
     def filters(self) -> list[Filter]:
         return [filter_ for group in (self.where, *self.sides) for filter_ in group]
+
+    @property
+    def narrows(self) -> bool:
+        """Whether a row can fail the filters. A side with none takes every row."""
+        return bool(self.where or (self.sides and all(self.sides)))
 
     @property
     def candidates(self) -> list[str]:
@@ -134,19 +143,27 @@ class Query:
                 results[text] = {meaning.result_type(): next(files, "the job")}
         return results
 
-    def may_need(self, judge: Callable[[Formula], Verdicts], blocks: int) -> Flags:
-        """Say of some blocks of rows whether any row may be needed. `judge` is from `verdicts`."""
+    def by_block(self, judge: Callable[[Formula], Verdicts], blocks: int) -> list["Query | None"]:
+        """Return what is left to compute in each block of rows. `judge` is from `verdicts`.
 
-        def may_pass(filters: Sequence[Filter]) -> Flags:
-            flags = np.ones(blocks, bool)
-            for condition in _conjuncts(filters):
-                flags &= judge(condition) != Verdict.NEVER
-            return flags
+        That is the query without the conditions that the block settles, or None if no row passes.
+        """
+        groups = [_conjuncts(filters) for filters in (self.where, *self.sides)]
+        verdicts = [judge(condition).tolist() for group in groups for condition in group]
 
-        if not self.sides:
-            return may_pass(self.where)
-        before, after = map(may_pass, self.sides)
-        return may_pass(self.where) & (before | after)
+        @cache
+        def left(*of_block: Verdict) -> "Query | None":
+            remaining = iter(of_block)
+            where, *sides = (_unsettled(g, list(islice(remaining, len(g)))) for g in groups)
+            if where is None or (sides and sides == [None, None]):
+                return None
+            each_side = tuple((_NO_ROW,) if side is None else side for side in sides)
+            query = replace(self, where=where, sides=each_side)
+            return query if query.columns else self  # Some column has to tell the number of rows.
+
+        return (
+            [left(*each) for each in zip(*verdicts, strict=True)] if verdicts else [self] * blocks
+        )
 
     @property
     def formulas(self) -> list[Formula]:
@@ -161,7 +178,7 @@ class Query:
 
     def wanted(self, columns: Columns) -> pa.Array | None:
         """Return which rows pass `where` and a side, or None if all do. Null does not pass."""
-        if not self.sides:
+        if not self.sides or not all(self.sides):
             return self.passing(columns)
 
         def in_a_side(rows: Rows) -> pa.Array:
@@ -243,6 +260,14 @@ def _resolved_term(role: str, text: str, scope: Scope) -> Term:
 
 def _conjuncts(filters: Sequence[Filter]) -> list[Formula]:
     return [condition for filter_ in filters for condition in filter_.bound.conjuncts]
+
+
+def _unsettled(conditions: list[Formula], verdicts: list[Verdict]) -> tuple[Filter, ...] | None:
+    """Return the conditions that rows must still be asked, or None if one of them never holds."""
+    if Verdict.NEVER in verdicts:
+        return None
+    pairs = zip(conditions, verdicts, strict=True)
+    return tuple(Filter(each.text, formula=each) for each, v in pairs if v == Verdict.MAYBE)
 
 
 def _passing(filters: Sequence[Filter], rows: Rows) -> pa.Array:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, Protocol
 import pyarrow as pa
 from dask.delayed import Delayed
 
+from distsketch.errors import DistsketchError
 from distsketch.execution.graph import Stage
 from distsketch.expr.query import Batch, Query
 from distsketch.keys.kinds import KeyTypes
@@ -62,6 +63,8 @@ class Shard(NamedTuple):
 
     read: Callable[..., Iterable[Batch]]
     inputs: Sequence[Delayed] = ()
+    # If `read` joins files, a slower way whose batches each have one. It names a faulty file.
+    read_apart: Callable[[], Iterable[Batch]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,8 +117,8 @@ class ShardedScan(Scan):
     ) -> list[Delayed]:
         stage, scan = Stage(name), partial(_scan_shard, function, self.query, self.conform)
         return [
-            stage.task(scan, read, len(inputs), after=[*inputs, *after])
-            for read, inputs in self.shards(least_rows) or [Shard(tuple)]
+            stage.task(scan, read, read_apart, len(inputs), after=[*inputs, *after])
+            for read, inputs, read_apart in self.shards(least_rows) or [Shard(tuple)]
         ]
 
 
@@ -143,8 +146,14 @@ def _scan_shard(
     query: Query,
     conform: Callable[[Batch], Batch],
     read: Callable[..., Iterable[Batch]],
+    read_apart: Callable[[], Iterable[Batch]] | None,
     own: int,
     *inputs: object,
 ) -> object:
     """Of the values of the tasks before, the first `own` go to `read`, and the rest after it."""
-    return function(query, map(conform, read(*inputs[:own])), *inputs[own:])
+    try:
+        return function(query, map(conform, read(*inputs[:own])), *inputs[own:])
+    except DistsketchError:
+        if read_apart is not None:
+            function(query, map(conform, read_apart()), *inputs[own:])
+        raise

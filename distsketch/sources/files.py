@@ -18,6 +18,8 @@ from distsketch.sources.datafile import DataFile
 from distsketch.sources.dataset import NO_HINTS, Dataset, Hints, Shard, ShardedScan, origin_of
 from distsketch.storage.location import Location
 
+# A reader may join the rows of different files in a batch, if a shard has this many pieces.
+MANY_PIECES = 16
 _MOST_PARTS = 10_000  # 80 kB of a sketch file.
 
 
@@ -60,7 +62,11 @@ class FileScan(ShardedScan):
         return partial(_conformed, self.conform, self.read_pieces)
 
     def shards(self, least_rows: int) -> list[Shard]:
-        return [Shard(partial(self.read_pieces, pieces)) for pieces in self.pieces(least_rows)]
+        read, shards = self.read_pieces, []
+        for pieces in self.pieces(least_rows):
+            apart = partial(_one_by_one, read, pieces) if len(pieces) >= MANY_PIECES else None
+            shards.append(Shard(partial(read, pieces), read_apart=apart))
+        return shards
 
     @property
     def origin(self) -> Origin:
@@ -113,6 +119,11 @@ def identity(files: Sequence[DataFile], query: Query, *more: str) -> int:
     listed = [(file.location.path, file.stamp_for(columns)) for file in files]
     recipe = json.dumps([query.key, query.weight, conditions, listed, *more])
     return int.from_bytes(hashlib.sha256(recipe.encode()).digest()[:8], "little")
+
+
+def _one_by_one(read: Reader, pieces: Sequence[Piece]) -> Iterator[Batch]:
+    for piece in pieces:
+        yield from read([piece])
 
 
 def _conformed(

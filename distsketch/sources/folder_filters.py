@@ -42,7 +42,7 @@ def pruned(files: Sequence[DataFile], query: Query, sample: Sample) -> list[Data
         for name, text in texts:
             with suppress(DistsketchError):  # The path spells it oddly: the file's column decides.
                 values[name] = constant(text, next(iter(scope.types(name)), pa.null()))
-        return bool(usable.may_need(partial(by_constants, values), 1)[0])
+        return usable.by_block(partial(by_constants, values), 1)[0] is not None
 
     def texts_of(file: DataFile) -> tuple[tuple[str, str | None], ...]:
         # A file that stores the column may hold the text NULL.

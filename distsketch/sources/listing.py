@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 
 import pyarrow as pa
 
@@ -42,7 +43,7 @@ def inventory_of(sources: Sequence[Location]) -> Inventory:
     files: dict[str, DataFile] = {}
     checked: set[str] = set()  # Folders that are known to be no table's.
     streams: list[Location] = []  # Folders that Spark's streams wrote.
-    repeated, leftovers = [], []
+    repeated, leftovers, real_folder = [], [], cache(os.path.realpath)
 
     def listed(source: Location) -> Inventory:
         with source.explained("read"):
@@ -56,7 +57,9 @@ def inventory_of(sources: Sequence[Location]) -> Inventory:
         declared.update(found.declared)
         for file in found.files:
             location = file.location
-            identity = os.path.realpath(location.path) if location.is_local else location.path
+            identity = (
+                _real_path(location.path, real_folder) if location.is_local else location.path
+            )
             if file.uncertain and _LEFTOVER.search(location.name):
                 leftovers.append(location)
             elif files.setdefault(identity, file) is not file:
@@ -80,6 +83,14 @@ def _committed(files: list[DataFile], streams: Iterable[Location]) -> list[DataF
     if skipped:
         tell(f"Skipped, as Spark's log does not list them: {some(sorted(map(str, skipped)))}.")
     return [file for file in files if file.location not in skipped] if skipped else files
+
+
+def _real_path(path: str, real_folder: Callable[[str], str]) -> str:
+    """Resolve links, and those among a file's folders only once for all its neighbours."""
+    if os.path.islink(path):
+        return os.path.realpath(path)
+    folder, name = os.path.split(path)
+    return os.path.join(real_folder(folder), name)
 
 
 def _each(

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import distsketch
 from distsketch import DistsketchError
+from distsketch.expr.query import Query
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet import reader
 from distsketch.sources.parquet.footers import Footer
@@ -209,7 +210,7 @@ def test_a_huge_file_is_split_and_tiny_files_are_grouped(tmp_path):
 @pytest.mark.parametrize("files", [1, 2, 8, 400])
 def test_shards_are_of_about_equal_size(files):
     file = DataFile(Location.of("a.parquet"), "", {})
-    footer = Footer((), (), (2**20, 2**20, 400_000))
+    footer = Footer((), (), (2**20, 2**20, 400_000), queries=(Query.of("k"),) * 3)
     sizes = [sum(piece.rows for piece in part) for part in shards([(file, footer)] * files, 1)]
     assert sum(sizes) == files * sum(footer.group_rows)
     assert len(sizes) >= 3

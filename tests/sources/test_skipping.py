@@ -68,7 +68,9 @@ def test_skipping_leaves_out_no_row_that_passes(data):
     with tempfile.TemporaryDirectory() as folder:
         write_with(writer, table, Path(folder, "a.parquet"), data.draw(st.integers(1, 3)))
         plan = planned(folder, "row", data.draw(filters(values)))
-        every = [(file, replace(footer, skipped=frozenset())) for file, footer in plan.footers]
+        every = [
+            (file, replace(f, queries=(plan.query,) * len(f.queries))) for file, f in plan.footers
+        ]
         assert values_of(plan) == values_of(replace(plan, footers=every))
 
 

@@ -160,4 +160,4 @@ def test_a_column_that_cannot_be_read_stops_only_a_job_that_uses_it(tmp_path):
         {"k": ["month"], "month": pd.period_range("2020-01", periods=1, freq="M")}
     )
     periods.to_parquet(tmp_path / "b.parquet")
-    assert totals(tmp_path / "b.parquet", where="k=month") == {"month": 1}
+    assert totals(tmp_path / "b.parquet", where="k='month'") == {"month": 1}

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from distsketch.expr.functions.casts import cast
 from distsketch.expr.functions.function import MANY, Function
 from distsketch.expr.functions.nested import element
+from distsketch.expr.functions.substrings import contains
 from distsketch.expr.tree import ExpressionError
 from distsketch.expr.values import (
     TEXT,
@@ -151,7 +152,7 @@ def _like(array: pa.Array, pattern: str, escape: str = "") -> pa.Array:
         if pattern == f"%{inner}":
             return pc.ends_with(array, inner)
         if pattern == f"%{inner}%":
-            return pc.match_substring(array, inner)
+            return contains(array, inner)
     return pc.match_substring_regex(array, rf"(?s)\A{''.join(translated)}\z")
 
 
@@ -252,7 +253,7 @@ FUNCTIONS = {
     "string_split": _SPLIT,
     "replace": _of_text(_replace, str, str),
     "strpos": _of_text(_position, str, returns=pa.int64()),
-    "contains": _of_text(pc.match_substring, str, returns=_BOOLEAN),
+    "contains": _of_text(contains, str, returns=_BOOLEAN),
     "starts_with": _of_text(pc.starts_with, str, returns=_BOOLEAN),
     "ends_with": _of_text(pc.ends_with, str, returns=_BOOLEAN),
     "LIKE": _of_text(_like, str, str, optional=1, returns=_BOOLEAN),

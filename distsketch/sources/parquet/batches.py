@@ -9,10 +9,11 @@ import pyarrow.parquet as pq
 
 from distsketch.expr.columns import column_at
 from distsketch.keys.arrays import longest_value, unwrapped
-from distsketch.sources.parquet import decimals
+from distsketch.sources.batch_sizes import resized
 from distsketch.sources.parquet.cursor import RawBatch, in_step
 from distsketch.sources.parquet.file_schema import StoredColumn
 from distsketch.sources.parquet.open_file import OpenFile
+from distsketch.sources.parquet.polars_decoder import PolarsDecoder
 
 # A chunk this small, in bytes a row, is codes throughout. A larger one has many distinct values
 # or fell back to plain ones, and making a dictionary of it would cost more than it saves.
@@ -73,19 +74,18 @@ _SMALL_CHUNK_BYTES = 1 << 14  # No row of such a chunk is long enough to need th
 _MOST_DICTIONARY_ROWS = 1 << 19
 # A batch that spans row groups holds the dictionaries of all, so a run of them is bounded too.
 _RUN_BYTES = 16 << 20
+_MOST_WHOLE_CHUNKS = 2  # That a task holds at once, as Polars gives them: a key and a weight.
 
 
 class ColumnReader:
     """Reads the same columns from any row groups. Nothing is read until a batch is asked for."""
 
     def __init__(
-        self, opened: OpenFile, columns: Mapping[str, StoredColumn], *, with_polars: bool = False
+        self, opened: OpenFile, columns: Mapping[str, StoredColumn], polars: PolarsDecoder
     ) -> None:
-        """`with_polars` lets Polars decode decimals. The batches are the same without it."""
-        self._opened, self._columns, self._with_polars = opened, columns, with_polars
+        self._opened, self._columns, self._polars = opened, columns, polars
         self._readers: dict[tuple[tuple[int, ...], str], pq.ParquetFile] = {}
         self._metadata = opened.metadata
-        self._sound: dict[int, bool] = {}  # By leaf, for those that have been scanned.
 
     @property
     def leaves(self) -> list[int]:
@@ -98,11 +98,11 @@ class ColumnReader:
                 yield RawBatch(min(MOST_ROWS, rows - start), {}, {})
             return
         for run, forms in self._runs(groups):
-            apart = self._slow_decimals(run[0])
+            apart = self._for_polars(run[0], forms)
             rest = {name: column for name, column in self._columns.items() if name not in apart}
-            streams = [self._read_decimals(run[0], name) for name in apart]
+            streams = [self._read_by_polars(run[0], name, forms) for name in apart]
             if rest:
-                streams.insert(0, self._read_by_arrow(run, rest, forms))
+                streams.append(self._read_by_arrow(run, rest, forms))
             yield from reduce(in_step, streams)
 
     def _runs(self, groups: Sequence[int]) -> Iterator[tuple[list[int], dict[int, ChunkForm]]]:
@@ -117,7 +117,7 @@ class ColumnReader:
             if not metadata.num_rows:
                 continue
             forms = self._forms(group)
-            stands_alone = is_nested or bool(self._slow_decimals(group))
+            stands_alone = is_nested or bool(self._for_polars(group, forms))
             if run and (forms != run_forms or room <= 0 or stands_alone):
                 yield run, run_forms
                 run = []
@@ -187,42 +187,25 @@ class ColumnReader:
                     rows = min(rows, _FIRST_ROWS * _GROWTH if is_small else _FIRST_ROWS)
         return max(1, min(rows, _BATCH_BYTES // bytes_by_row))
 
-    def _slow_decimals(self, group: int) -> list[str]:
-        """Return the columns of a row group that are read on their own, as many as fit memory."""
-        metadata = self._metadata.row_group(group)
+    def _for_polars(self, group: int, forms: dict[int, ChunkForm]) -> list[str]:
+        """Return the columns of a row group that Polars decodes, as many as fit in memory."""
         names = [
             name
             for name, column in self._columns.items()
-            if pa.types.is_decimal(column.raw_type)
-            and len(column.path) == 1
-            and decimals.suits(metadata.column(column.leaves[0]), column.raw_type)
+            if self._polars.suits(group, column) and forms[column.leaves[0]] == ChunkForm()
         ]
-        if not names or not self._opened.is_plain:
-            return []
-        return names[: decimals.MOST_VALUES // metadata.num_rows]
+        return names[:_MOST_WHOLE_CHUNKS]
 
-    def _read_decimals(self, group: int, name: str) -> Iterator[RawBatch]:
-        column, whole = self._columns[name], None
-        if self._with_polars and self._is_sound(column.leaves[0]):
-            chunk = self._metadata.row_group(group).column(column.leaves[0])
-            field, first_row = (
-                pa.field(column.path[0], column.raw_type),
-                self._opened.rows_in(range(group)),
-            )
-            with self._opened.local_file() as file:
-                whole = decimals.read_decimals(file, field, chunk, first_row)
-        if whole is None:
-            reader = self._opened.parquet().reader
-            batches = reader.iter_batches(MOST_ROWS, [group], column.leaves, use_threads=False)
-        else:
-            batches = pa.table([whole], column.path).to_batches(MOST_ROWS)
-        for batch in batches:
-            yield RawBatch(len(batch), {name: column_at(batch, column.path)}, {})
-
-    def _is_sound(self, leaf: int) -> bool:
-        if leaf not in self._sound:
-            self._sound[leaf] = decimals.is_sound(self._opened.parquet(), leaf)
-        return self._sound[leaf]
+    def _read_by_polars(
+        self, group: int, name: str, forms: dict[int, ChunkForm]
+    ) -> Iterator[RawBatch]:
+        column = self._columns[name]
+        values = self._polars.decode(group, column)
+        if values is None:
+            yield from self._read_by_arrow([group], {name: column}, forms)
+            return
+        for batch in resized(pa.table([values], [name]).to_batches()):
+            yield RawBatch(len(batch), {name: batch.column(0)}, {})
 
     def _reader(self, coded: tuple[int, ...], int96_unit: str) -> pq.ParquetFile:
         if (coded, int96_unit) not in self._readers:

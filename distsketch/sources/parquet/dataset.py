@@ -1,11 +1,11 @@
 """Parquet files as a dataset: their footers give the schema, and their row groups the shards."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from itertools import islice
+from itertools import compress, islice, repeat
 from typing import Self
 
 import pyarrow as pa
@@ -23,7 +23,7 @@ from distsketch.sources.parquet.catalog import Catalog
 from distsketch.sources.parquet.footers import Footer, read_footers
 from distsketch.sources.parquet.reader import ReadPlan, read_shard
 from distsketch.sources.parquet.shards import Piece, shards
-from distsketch.sources.parquet.statistics import groups_that_may_pass
+from distsketch.sources.parquet.statistics import queries_by_group
 from distsketch.sources.partitions import partition_types
 from distsketch.sources.text_files import text_advice
 
@@ -81,7 +81,7 @@ class ParquetDataset(FileDataset):
             if zone := catalog.zone(name) or hints.zones.get(name.lower()):
                 int96_zones[name] = zone
         term_types = query.result_types(types)
-        footers = _with_skipped_groups(catalog, query)
+        footers = _planned(catalog, query)
         plan = ReadPlan(
             query,
             in_paths,
@@ -152,22 +152,17 @@ def _parquet_files(
     return pairs
 
 
-def _with_skipped_groups(catalog: Catalog, query: Query) -> _Footers:
-    footers = list(catalog.footers)
-    if not any(footer.extents for _, footer in footers):
-        return footers
-    sizes = [len(footer.group_rows) for _, footer in footers]
-    verdicts = iter(groups_that_may_pass(query, catalog.extents, sizes))
-    for place, ((file, footer), size) in enumerate(zip(footers, sizes, strict=True)):
-        skipped = [group for group, passes in enumerate(islice(verdicts, size)) if not passes]
-        footers[place] = file, replace(footer, skipped=frozenset(skipped))
-    return footers
+def _planned(catalog: Catalog, query: Query) -> _Footers:
+    """Return the footers, with what the statistics leave of a query in each row group."""
+    sizes = [len(footer.group_rows) for _, footer in catalog.footers]
+    queries: Iterator[Query | None] = repeat(query)
+    if any(footer.extents for _, footer in catalog.footers):
+        queries = iter(queries_by_group(query, catalog.extents, sizes))
+    return [
+        (file, replace(footer, queries=tuple(islice(queries, size))))
+        for (file, footer), size in zip(catalog.footers, sizes, strict=True)
+    ]
 
 
 def _rows_to_read(footers: _Footers) -> int:
-    return sum(
-        rows
-        for _, footer in footers
-        for group, rows in enumerate(footer.group_rows)
-        if group not in footer.skipped
-    )
+    return sum(sum(compress(footer.group_rows, footer.queries)) for _, footer in footers)

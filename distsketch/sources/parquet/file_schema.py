@@ -118,9 +118,13 @@ class StoredColumn:
     repairs: Mapping[int, Repair]  # By leaf.
     has_int96: bool
     is_flat: bool  # Not a list, a map or a struct.
-    declared: (
-        pa.DataType | None
-    )  # The type of a nested column in its table, which may have more fields.
+    # The type of a nested column in its table, which may have more fields.
+    declared: pa.DataType | None
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether it is one top-level array, that one read gives in full."""
+        return len(self.path) == 1 and self.is_flat and not self.has_int96
 
     @property
     def type(self) -> pa.DataType:
@@ -138,6 +142,19 @@ class StoredColumn:
             ]
             array = with_leaves(array, iter(leaves))
         return array if self.declared is None else with_fields_of(self.declared, array)
+
+
+def schema_signature(footer: pq.ParquetReader, file: DataFile) -> tuple[object, ...]:
+    """Return all that a `FileSchema` depends on. Files with equal signatures can share one."""
+    metadata = footer.metadata
+    notes = metadata.metadata or {}
+    pandas = pandas_notes(notes.get(b"pandas"))
+    # pandas records each file's number of rows, in its own notes and in the stored schema.
+    stored = STORED_SCHEMA in notes if b"pandas" in notes else notes.get(STORED_SCHEMA)
+    spark = [note for note in notes.items() if note[0].startswith(_SPARK)]
+    rows = metadata.num_rows if pandas.ranges else None
+    table = file.table and (id(file.table), *file.partitions, file.deletes is None)
+    return footer.schema_arrow, metadata.schema, stored, pandas, rows, spark, table
 
 
 class FileSchema:

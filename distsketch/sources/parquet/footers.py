@@ -1,19 +1,23 @@
 """What a Parquet file's footer says about the columns that a job may need."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError
+from distsketch.expr.query import Query
 from distsketch.sources.datafile import DataFile
-from distsketch.sources.parquet.file_schema import FileSchema
-from distsketch.sources.parquet.open_file import OpenFile, attempts, each_at_once, open_file
+from distsketch.sources.parquet.file_schema import FileSchema, StoredColumn, schema_signature
+from distsketch.sources.parquet.open_file import OpenFile, each_at_once, with_open_file
 from distsketch.sources.parquet.statistics import Extents, has_only_nulls, read_extents
 from distsketch.storage.output import RESULT_MARK
 
 Names = tuple[str, ...]
+
+# A file within these costs more to set up than to read, so it is read together with others.
+_SMALL_ROWS, _SMALL_BYTES = 1 << 15, 4 << 20
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,14 @@ class Footer:
     int96: set[str] = field(default_factory=set)  # Timestamps that do not say if they have a zone.
     refusals: dict[str, str] = field(default_factory=dict)  # Why a column cannot be read.
     extents: dict[str, Extents] = field(default_factory=dict)
-    skipped: frozenset[int] = frozenset()  # Row groups in which a plan's filter passes nothing.
+    # Small files that can be read together have the same text here, and others have none.
+    alike: str | None = None
+    # Once a job is planned, what is left of its query in each row group, or None to skip that.
+    queries: tuple[Query | None, ...] = ()
+
+    @property
+    def skipped(self) -> set[int]:
+        return {group for group, query in enumerate(self.queries) if query is None}
 
 
 def read_footers(
@@ -41,52 +52,75 @@ def read_footers(
     are matched in any case, and may name columns that do not exist.
     """
     wanted = None if columns is None else {name.lower() for name in columns}
-    shared: dict[Names, Names] = {}  # One copy of equal lists of names.
-    read = partial(_read_footer, wanted, {name.lower() for name in filtered}, shared)
-    return each_at_once(read, files)
+    reader = _FooterReader(wanted, {name.lower() for name in filtered})
+    return each_at_once(lambda file: with_open_file(file, partial(reader.read, file)), files)
 
 
-def _read_footer(
-    wanted: set[str] | None, filtered: set[str], shared: dict[Names, Names], file: DataFile
-) -> Footer | None:
-    footer = None
-    for attempt in attempts(file.location):
-        with attempt:
-            with open_file(file) as opened:
-                if not file.uncertain or opened.has_magic():
-                    footer = _describe(file, opened, wanted, filtered, shared)
-            break
-    return footer
+@dataclass(frozen=True)
+class _Columns:
+    """What the files of one schema have in common."""
+
+    signature: tuple[object, ...]
+    footer: Footer  # With no rows.
+    wanted: dict[str, StoredColumn]
+    alike: str | None  # As in `Footer`, for those of the files that are small.
 
 
-def _describe(
-    file: DataFile,
-    opened: OpenFile,
-    wanted: set[str] | None,
-    filtered: set[str],
-    shared: dict[Names, Names],
-) -> Footer:
-    parquet, metadata = opened.parquet(), opened.metadata
-    schema = FileSchema(parquet, file)
-    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
-    footer = Footer(
-        shared.setdefault(schema.names, schema.names),
-        shared.setdefault(schema.top_level, schema.top_level),
-        tuple(group.num_rows for group in groups),
-        is_result=not file.table and RESULT_MARK in (metadata.metadata or {}),
-        types=dict.fromkeys(schema.ranges, pa.int64()),
-    )
-    for name in schema.paths:
-        if wanted is not None and name.lower() not in wanted:
-            continue
-        try:
-            column = schema.column(name)
-        except DistsketchError as error:
-            footer.refusals[name] = str(error)
-            continue
-        footer.types[name] = pa.null() if has_only_nulls(metadata, column) else column.type
-        if column.has_int96 and column.is_flat and not column.type.tz:
-            footer.int96.add(name)
-        if name.lower() in filtered and (extents := read_extents(parquet, column)):
-            footer.extents[name] = extents
-    return footer
+class _FooterReader:
+    """Examines the columns only where a file's schema is not that of the file before."""
+
+    def __init__(self, wanted: set[str] | None, filtered: set[str]) -> None:
+        self._wanted, self._filtered = wanted, filtered
+        self._latest: _Columns | None = None
+
+    def read(self, file: DataFile, opened: OpenFile) -> Footer | None:
+        if file.uncertain and not opened.has_magic():
+            return None
+        metadata, columns = opened.metadata, self._columns(file, opened)
+        groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
+        types, extents = dict(columns.footer.types), {}
+        for name, column in columns.wanted.items():
+            if has_only_nulls(metadata, column):
+                types[name] = pa.null()
+            if name.lower() in self._filtered and (found := read_extents(metadata, column)):
+                extents[name] = found
+        size = sum(group.total_byte_size for group in groups)
+        is_small = metadata.num_rows <= _SMALL_ROWS and size <= _SMALL_BYTES
+        return replace(
+            columns.footer,
+            group_rows=tuple(group.num_rows for group in groups),
+            types=types,
+            extents=extents,
+            is_result=not file.table and RESULT_MARK in (metadata.metadata or {}),
+            alike=columns.alike if is_small else None,
+        )
+
+    def _columns(self, file: DataFile, opened: OpenFile) -> _Columns:
+        signature, latest = schema_signature(opened.footer, file), self._latest
+        if latest is not None and latest.signature == signature:
+            return latest
+        schema, wanted = FileSchema(opened.parquet(), file), {}
+        names, top_level = schema.names, schema.top_level
+        if latest is not None and (names, top_level) == (
+            latest.footer.columns,
+            latest.footer.top_level,
+        ):
+            names, top_level = latest.footer.columns, latest.footer.top_level  # One copy of them.
+        footer = Footer(names, top_level, (), types=dict.fromkeys(schema.ranges, pa.int64()))
+        for name in schema.paths:
+            if self._wanted is not None and name.lower() not in self._wanted:
+                continue
+            try:
+                wanted[name] = column = schema.column(name)
+            except DistsketchError as error:
+                footer.refusals[name] = str(error)
+                continue
+            footer.types[name] = column.type
+            if column.has_int96 and column.is_flat and not column.type.tz:
+                footer.int96.add(name)
+        is_simple = (
+            opened.is_plain and not schema.ranges and all(c.is_simple for c in wanted.values())
+        )
+        columns = _Columns(signature, footer, wanted, file.location.path if is_simple else None)
+        self._latest = columns
+        return columns

@@ -7,7 +7,7 @@ those columns are relabelled there as 64 bits wide, and Arrow gives their 16 byt
 
 import base64
 import struct
-from typing import IO
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,16 +19,17 @@ _INT_TAG = 2
 _MESSAGE_START = 8  # After a marker and a length.
 
 
-def read_metadata(stream: IO[bytes] | pa.NativeFile) -> pq.FileMetaData:
-    """Return a file's footer, in a form that `pq.ParquetFile` accepts as its `metadata`."""
+def open_reader(stream: IO[bytes] | pa.NativeFile, **options: Any) -> pq.ParquetReader:
+    """Read a file's footer. The reader's `metadata` is in a form that other readers accept."""
     reader = pq.ParquetReader()
     try:
-        reader.open(stream, pre_buffer=False, arrow_extensions_enabled=True)
+        reader.open(stream, **options)
     except pa.ArrowNotImplementedError:
         if reader.metadata is None or STORED_SCHEMA not in (reader.metadata.metadata or {}):
             raise
-        return _with_narrow_integers(reader.metadata)
-    return reader.metadata
+        metadata, reader = _with_narrow_integers(reader.metadata), pq.ParquetReader()
+        reader.open(stream, metadata=metadata, **options)
+    return reader
 
 
 def stored_schema(metadata: pq.FileMetaData) -> pa.Schema | None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from itertools import chain
-from typing import IO, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from distsketch.errors import DistsketchError, MissingFileError
 from distsketch.sources.datafile import DataFile
-from distsketch.sources.parquet.metadata import read_metadata
+from distsketch.sources.parquet.metadata import open_reader
 from distsketch.sources.table_files.deletes import Positions
 from distsketch.sources.table_files.reader import TableReader, deleted_among
 from distsketch.sources.text_files import text_advice
@@ -34,6 +34,12 @@ _PAUSES = (0.1, 0.5)
 _LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 23
 _RANGED_BUFFER = 1 << 20
 _MAGIC = (b"PAR1", b"PARE")
+_READER_OPTIONS = {
+    "pre_buffer": False,
+    "page_checksum_verification": True,
+    "arrow_extensions_enabled": True,
+    "coerce_int96_timestamp_unit": "us",
+}
 
 
 def attempts(location: Location) -> Iterator[AbstractContextManager[None]]:
@@ -60,18 +66,36 @@ class OpenFile:
         self._file, self._stream = file, stream
 
     @cached_property
+    def footer(self) -> pq.ParquetReader:
+        """A reader that has read the footer, and that knows nothing of the file's table."""
+        return open_reader(self._stream, **_READER_OPTIONS)
+
+    @property
     def metadata(self) -> pq.FileMetaData:
-        return read_metadata(self._stream)
+        return self.footer.metadata
 
     @property
     def is_plain(self) -> bool:
         """Whether the file is local, and no table renames its columns or deletes its rows."""
         return self._file.location.is_local and not self._differs_from_table
 
-    def local_file(self) -> IO[bytes]:
-        """Return the open local file for another library. Its path may lead to a newer one."""
+    @property
+    def path_of_this_version(self) -> str:
+        """A path that leads to the open local file, even if a newer one has taken its name."""
         assert isinstance(self._stream, pa.OSFile)
-        return open(self._stream.fileno(), "rb", closefd=False)
+        if os.name == "nt":  # There, an open file cannot be replaced.
+            return self._file.location.path
+        return f"/dev/fd/{self._stream.fileno()}"
+
+    def start_of(self, chunk: pq.ColumnChunkMetaData, length: int) -> bytes:
+        """Return the first bytes of a column chunk of a local file."""
+        assert isinstance(self._stream, pa.OSFile)
+        return bytes(self._stream.read_at(length, _span(chunk)[0]))
+
+    def read_whole(self, leaves: list[int], as_dictionaries: list[int]) -> pa.Table:
+        """Return all the rows of some columns of a plain file, with the least work around them."""
+        reader = open_reader(self._stream, read_dictionary=as_dictionaries, **_READER_OPTIONS)
+        return reader.read_all(leaves, use_threads=False)
 
     def has_magic(self) -> bool:
         """Whether the file ends or starts as Parquet does."""
@@ -105,10 +129,7 @@ class OpenFile:
         return pq.ParquetFile(
             self._stream,
             buffer_size=_RANGED_BUFFER if isinstance(self._stream, RangedFile) else buffer,
-            pre_buffer=False,
-            page_checksum_verification=True,
-            arrow_extensions_enabled=True,
-            **{"metadata": self.metadata, "coerce_int96_timestamp_unit": "us", **options},
+            **{"metadata": self.metadata, **_READER_OPTIONS, **options},
         )
 
     @cached_property
@@ -151,6 +172,16 @@ def open_file(file: DataFile) -> Iterator[OpenFile]:
             f"{file.location} changed during the job, so its old and new rows would be mixed. "
             f"Run it again once nothing is writing there.{advice}"
         ) from None
+
+
+def with_open_file(file: DataFile, read: Callable[[OpenFile], Value]) -> Value:
+    """Open a file and read something from it, trying again where that fails."""
+    for attempt in attempts(file.location):
+        with attempt:
+            with open_file(file) as opened:
+                value = read(opened)
+            break
+    return value
 
 
 def each_at_once(function: Callable[[DataFile], Value], files: Sequence[DataFile]) -> list[Value]:

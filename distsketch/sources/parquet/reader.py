@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import groupby, islice
 
 import numpy as np
 import pyarrow as pa
@@ -16,11 +16,19 @@ from distsketch.expr.query import Batch, Query
 from distsketch.expr.untyped import NULL_WORD
 from distsketch.keys.arrays import from_numpy, unwrapped
 from distsketch.keys.literals import from_text
-from distsketch.sources.parquet import decimals
-from distsketch.sources.parquet.batches import ColumnReader
+from distsketch.sources.datafile import DataFile
+from distsketch.sources.files import MANY_PIECES
+from distsketch.sources.parquet.batches import MOST_ROWS, ColumnReader
 from distsketch.sources.parquet.cursor import Cursor, RawBatch
 from distsketch.sources.parquet.file_schema import FileSchema
-from distsketch.sources.parquet.open_file import OpenFile, attempts, one_after_another, open_file
+from distsketch.sources.parquet.open_file import (
+    OpenFile,
+    attempts,
+    one_after_another,
+    open_file,
+    with_open_file,
+)
+from distsketch.sources.parquet.polars_decoder import PolarsDecoder
 from distsketch.sources.parquet.shards import Piece
 from distsketch.sources.parquet.times import Columns, with_nanoseconds
 from distsketch.sources.partitions import constant, values_in_path
@@ -28,6 +36,7 @@ from distsketch.sources.partitions import constant, values_in_path
 # Under a filter, row groups are taken one at a time, but tiny ones in spans of this many rows:
 # starting on a span costs about as much as reading them.
 _LEAST_SPAN_ROWS = 1 << 14
+_JOINED_BYTES = 4 << 20  # Small files are joined into batches of about this size.
 
 
 @dataclass(frozen=True)
@@ -46,8 +55,53 @@ class ReadPlan:
 
 def read_shard(pieces: Sequence[Piece], plan: ReadPlan) -> Iterator[Batch]:
     """Yield once every row that passes the filter. The same pieces give the same batches."""
+    if len(pieces) >= MANY_PIECES and any(piece.alike for piece in pieces):
+        for kind, alike in groupby(pieces, partial(_kind_of, plan)):
+            run = list(alike)
+            yield from _read_together(run, plan) if kind else _read_apart(run, plan)
+    else:
+        yield from _read_apart(pieces, plan)
+
+
+def _read_apart(pieces: Sequence[Piece], plan: ReadPlan) -> Iterator[Batch]:
     remote = bool(pieces) and pieces[0].file.location.answers_at_once
-    yield from one_after_another(partial(_with_retries, plan), pieces, remote=remote)
+    return one_after_another(partial(_with_retries, plan), pieces, remote=remote)
+
+
+def _kind_of(plan: ReadPlan, piece: Piece) -> tuple[object, ...] | None:
+    """Return what small files must have in common to be read together, or None for a large one."""
+    if piece.alike is None:
+        return None
+    in_path = values_in_path(piece.file) if plan.partition_types else {}
+    folders = [
+        in_path.get(plan.spelling.find(name, in_path) or name) for name in plan.partition_types
+    ]
+    return piece.alike, id(piece.queries[0]), folders
+
+
+def _read_together(pieces: Sequence[Piece], plan: ReadPlan) -> Iterator[Batch]:
+    """Read small files whole, and do all the rest of the work once for many of them."""
+    first, query = pieces[0].file, pieces[0].queries[0]
+    columns = with_open_file(first, partial(_FileColumns, first, plan))
+    stored = {name: columns.stored[name] for name in query.columns if name in columns.stored}
+    if not stored:
+        yield from _read_apart(pieces, plan)
+        return
+    leaves = sorted({column.leaves[0] for column in stored.values()})
+    # As a dictionary, a long text that many rows share takes the memory of one copy.
+    read = partial(OpenFile.read_whole, leaves=leaves, as_dictionaries=columns.byte_leaves)
+    tables, rows, size = [], 0, 0
+    for number, piece in enumerate(pieces, 1):
+        tables.append(table := with_open_file(piece.file, read))
+        if len(table) != piece.rows:
+            raise _changed(piece.file)
+        rows, size = rows + piece.rows, size + table.get_total_buffer_size()
+        if rows >= MOST_ROWS or size >= _JOINED_BYTES or number == len(pieces):
+            joined = pa.concat_tables(tables).combine_chunks()
+            arrays = {name: joined[column.path[0]].chunk(0) for name, column in stored.items()}
+            for part in columns.meant(RawBatch(rows, arrays, {}), query.columns, 0):
+                yield query.batch(part, f"{piece.file.location} or a file before it")
+            tables, rows, size = [], 0, 0
 
 
 def _with_retries(plan: ReadPlan, piece: Piece) -> Iterator[Batch]:
@@ -69,45 +123,44 @@ def _read_piece(piece: Piece, plan: ReadPlan) -> Iterator[Batch]:
 class _PieceReader:
     def __init__(self, piece: Piece, plan: ReadPlan, opened: OpenFile) -> None:
         self._piece, self._plan, self._opened = piece, plan, opened
-        self._query, self._source = plan.query, str(piece.file.location)
+        self._source = str(piece.file.location)
         self._last_fetched: int | None = None  # The last span whose later columns were read.
         metadata = opened.metadata
         self._sizes = [metadata.row_group(g).num_rows for g in range(metadata.num_row_groups)]
         if sum(self._sizes[g] for g in piece.groups if g < len(self._sizes)) != piece.rows:
-            raise self._changed()
-        schema = FileSchema(opened.parquet(), piece.file)
-        self._stored = {
-            name: schema.column(own) for name, own in self._own_names(schema.paths).items()
-        }
-        self._ranges = {
-            name: schema.ranges[own] for name, own in self._own_names(schema.ranges).items()
-        }
-        in_path = values_in_path(piece.file)
-        self._folders = {name: in_path[own] for name, own in self._own_names(in_path).items()}
+            raise _changed(piece.file)
+        self._columns = _FileColumns(piece.file, plan, opened)
+        self._polars = PolarsDecoder(opened, plan.rows)
 
     def batches(self) -> Iterator[Batch]:
-        names, filtering = self._query.columns, self._query.filter_columns
-        is_filtered = any(name in self._stored for name in filtering)
+        pairs = zip(self._piece.groups, self._piece.queries, strict=True)
+        for _, alike in groupby(pairs, lambda pair: id(pair[1])):
+            groups, queries = zip(*alike, strict=True)
+            yield from self._batches_of(groups, queries[0])
+
+    def _batches_of(self, groups: Sequence[int], query: Query) -> Iterator[Batch]:
+        names, filtering = query.columns, query.filter_columns
+        is_filtered = any(name in self._columns.stored for name in filtering)
         first = self._reader(filtering if is_filtered else names)
         rest = self._reader([name for name in names if is_filtered and name not in filtering])
-        self._opened.will_read(self._piece.groups, first.leaves)
-        spans = list(self._spans(is_filtered=is_filtered))
+        self._opened.will_read(groups, first.leaves)
+        spans = list(self._spans(groups, is_filtered=is_filtered))
         for number, span in enumerate(spans):
             others = Cursor(self._fetched(rest, spans, number)) if rest.leaves else None
             rows_before, start = sum(self._sizes[: span[0]]), 0
             for rows in first.batches(span):
-                yield from self._selected(rows, others, rows_before, start)
+                yield from self._selected(query, rows, others, rows_before + start, start)
                 start += rows.count
             if start != self._opened.rows_in(span):
-                raise self._changed()
+                raise _changed(self._piece.file)
 
     def _selected(
-        self, rows: RawBatch, others: Cursor | None, rows_before: int, start: int
+        self, query: Query, rows: RawBatch, others: Cursor | None, first_row: int, start: int
     ) -> Iterator[Batch]:
         """Yield what passes of some rows, which start at `start` in a span of row groups."""
-        first_row, passed = rows_before + start, None
-        if self._query.filters:
-            masks = self._masks(rows, first_row)
+        passed = None
+        if query.narrows:
+            masks = self._masks(query, rows, first_row)
             if not any(mask.true_count for mask in masks):
                 return
             if len(masks) == 1:  # Else INT96 split the rows, and each part is filtered again.
@@ -116,41 +169,33 @@ class _PieceReader:
         for part in [rows] if others is None else others.beside(rows, start):
             own = None if passed is None else passed.slice(done, part.count)
             if own is None or own.true_count:
-                split = list(self._columns(part, self._query.columns, first_row + done))
+                split = list(self._columns.meant(part, query.columns, first_row + done))
                 for columns in split:
-                    yield self._query.batch(columns, self._source, own if len(split) == 1 else None)
+                    yield query.batch(columns, self._source, own if len(split) == 1 else None)
             done += part.count
 
-    def _masks(self, rows: RawBatch, first_row: int) -> list[pa.Array]:
+    def _masks(self, query: Query, rows: RawBatch, first_row: int) -> list[pa.Array]:
         """Return which rows pass, for each part that the rows come in."""
-        names = self._query.filter_columns or self._query.columns
-        parts = list(self._columns(rows, names, first_row))
+        parts = list(self._columns.meant(rows, query.filter_columns or query.columns, first_row))
         try:
-            return [self._query.wanted(columns) for columns in parts]
+            return [query.wanted(columns) for columns in parts]
         except DistsketchError as error:
             raise type(error)(f"{self._source}: {error}") from None
 
-    def _own_names(self, names: Collection[str]) -> dict[str, str]:
-        """Map each needed column that is among some of the file's names to its spelling there."""
-        find = self._plan.spelling.find
-        found = {name: find(name, names) for name in self._query.columns}
-        return {name: own for name, own in found.items() if own is not None}
-
     def _reader(self, names: Sequence[str]) -> ColumnReader:
-        columns = {name: self._stored[name] for name in names if name in self._stored}
-        with_polars = any(
-            pa.types.is_decimal(column.raw_type) for column in columns.values()
-        ) and decimals.is_worth_trying(self._piece.rows, sum(self._sizes), self._plan.rows)
-        return ColumnReader(self._opened, columns, with_polars=with_polars)
+        stored = self._columns.stored
+        return ColumnReader(
+            self._opened, {n: stored[n] for n in names if n in stored}, self._polars
+        )
 
-    def _spans(self, *, is_filtered: bool) -> Iterator[list[int]]:
-        """Cut the piece into consecutive row groups, of which the later columns are read or not."""
-        least = self._piece.rows
-        if is_filtered:
-            least = 1 if self._plan.in_fixed_order else _LEAST_SPAN_ROWS
+    def _spans(self, groups: Sequence[int], *, is_filtered: bool) -> Iterator[list[int]]:
+        """Cut row groups into consecutive runs, of which the later columns are read or not."""
+        least = _LEAST_SPAN_ROWS if is_filtered else self._piece.rows
+        if self._plan.in_fixed_order and self._plan.query.filters:
+            least = 1
         span: list[int] = []
         rows = 0
-        for group in self._piece.groups:
+        for group in groups:
             if span and (rows >= least or group != span[-1] + 1):
                 yield span
                 span, rows = [], 0
@@ -168,7 +213,21 @@ class _PieceReader:
             self._opened.will_read(span, reader.leaves)
         yield from reader.batches(spans[number])
 
-    def _columns(self, rows: RawBatch, names: Sequence[str], first_row: int) -> Iterator[Columns]:
+
+class _FileColumns:
+    """Where one file has each column of a job: stored in it, in its path, or nowhere."""
+
+    def __init__(self, file: DataFile, plan: ReadPlan, opened: OpenFile) -> None:
+        self._plan, self._source = plan, str(file.location)
+        schema, in_path = FileSchema(opened.parquet(), file), values_in_path(file)
+        self.stored = {name: schema.column(own) for name, own in self._own(schema.paths).items()}
+        self._ranges = {name: schema.ranges[own] for name, own in self._own(schema.ranges).items()}
+        self._folders = {name: in_path[own] for name, own in self._own(in_path).items()}
+        leaves = (leaf for column in self.stored.values() for leaf in column.leaves)
+        physical = opened.metadata.schema
+        self.byte_leaves = [n for n in leaves if physical.column(n).physical_type == "BYTE_ARRAY"]
+
+    def meant(self, rows: RawBatch, names: Sequence[str], first_row: int) -> Iterator[Columns]:
         """Give rows their meaning, and add the columns that are not stored in them."""
         columns = dict(rows.columns)
         for name in names:
@@ -180,13 +239,19 @@ class _PieceReader:
         try:
             for part in with_nanoseconds(columns, rows.wrapped):
                 count = len(next(iter(part.values()))) if part else rows.count
-                yield {name: self._meant(name, part, count) for name in names}
+                yield {name: self._column(name, part, count) for name in names}
         except DistsketchError as error:
             raise DistsketchError(f"{self._source}, {error}") from None
 
-    def _meant(self, name: str, columns: Columns, count: int) -> pa.Array:
+    def _own(self, names: Collection[str]) -> dict[str, str]:
+        """Map each needed column that is among some of the file's names to its spelling there."""
+        find = self._plan.spelling.find
+        found = {name: find(name, names) for name in self._plan.query.columns}
+        return {name: own for name, own in found.items() if own is not None}
+
+    def _column(self, name: str, columns: Columns, count: int) -> pa.Array:
         try:
-            if name in self._stored:
+            if name in self.stored:
                 columns = {name: self._repaired(name, columns[name])}
             if name not in self._folders:
                 return columns[name]
@@ -196,17 +261,18 @@ class _PieceReader:
             raise DistsketchError(f"column '{name}': {error}") from None
 
     def _repaired(self, name: str, array: pa.Array) -> pa.Array:
-        column, zone = self._stored[name], self._plan.int96_zones.get(name)
+        column, zone = self.stored[name], self._plan.int96_zones.get(name)
         array = column.repaired(array)
         if zone and column.has_int96 and pa.types.is_timestamp(array.type) and not array.type.tz:
             return array.view(pa.timestamp(array.type.unit, zone))
         return array
 
-    def _changed(self) -> DistsketchError:
-        return DistsketchError(
-            f"{self._source} does not have the rows that its footer gave. "
-            "It is damaged, or it changed during the job."
-        )
+
+def _changed(file: DataFile) -> DistsketchError:
+    return DistsketchError(
+        f"{file.location} does not have the rows that its footer gave. "
+        "It is damaged, or it changed during the job."
+    )
 
 
 def _partition_column(

@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from distsketch.expr.query import Query
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet.footers import Footer
 
 # Opening a file costs about as much as encoding this many rows.
-_ROWS_PER_FILE = 20_000
+_ROWS_PER_FILE = 10_000
 # A job of n rows has shards of sqrt(n * _SHARD_SCALE) rows: both their number and their size grow
 # with it. The plan never depends on the cluster, so neither does the order in which floats add.
 _SHARD_SCALE = 100_000
@@ -25,6 +26,8 @@ class Piece:
     file: DataFile
     groups: tuple[int, ...]
     rows: int
+    queries: tuple[Query, ...]  # What is left of the job's query in each of the row groups.
+    alike: str | None  # As in `Footer`, if the piece is the whole file under one query.
 
 
 def shards(
@@ -47,8 +50,11 @@ def shards(
                 result.append([])
                 room = target
             room -= rows + _ROWS_PER_FILE
-            if read := tuple(group for group in groups if group not in footer.skipped):
-                result[-1].append(Piece(file, read, sum(sizes[group] for group in read)))
+            if read := {group: query for group in groups if (query := footer.queries[group])}:
+                rows, queries = sum(sizes[group] for group in read), tuple(read.values())
+                is_whole = rows == sum(footer.group_rows) and len(set(map(id, queries))) == 1
+                alike = footer.alike if is_whole else None
+                result[-1].append(Piece(file, tuple(read), rows, queries, alike))
     return result
 
 
@@ -56,7 +62,7 @@ def _group_sizes(footer: Footer, with_skipped: bool) -> dict[int, int]:
     return {
         group: rows
         for group, rows in enumerate(footer.group_rows)
-        if rows and (with_skipped or group not in footer.skipped)
+        if rows and (with_skipped or footer.queries[group])
     }
 
 

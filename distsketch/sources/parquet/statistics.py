@@ -51,14 +51,14 @@ class Extents:
     groups: tuple[Extent, ...]
 
 
-def read_extents(parquet: pq.ParquetFile, column: StoredColumn) -> Extents | None:
+def read_extents(metadata: pq.FileMetaData, column: StoredColumn) -> Extents | None:
     """Return a column's statistics, or None if they do not describe the values that a job sees."""
     if not column.is_flat or column.repairs or column.has_int96 or not column.leaves:
         return None
-    metadata, leaf, type_ = parquet.metadata, column.leaves[0], value_type(column.raw_type)
+    leaf, type_ = column.leaves[0], value_type(column.raw_type)
     if not _is_sound(metadata.created_by or ""):
         return None
-    has_bounds = _bounds_apply(parquet.schema.column(leaf), type_)
+    has_bounds = _bounds_apply(metadata.schema.column(leaf), type_)
     extents = []
     for number in range(metadata.num_row_groups):
         group = metadata.row_group(number)
@@ -74,17 +74,17 @@ def read_extents(parquet: pq.ParquetFile, column: StoredColumn) -> Extents | Non
     return Extents(type_, tuple(extents))
 
 
-def groups_that_may_pass(
+def queries_by_group(
     query: Query,
     extents_of: Callable[[str], Sequence[Extents | None]],
     sizes: Sequence[int],
-) -> list[bool]:
-    """Say of each row group of some files, in order, whether a row of it may pass the filter.
+) -> list[Query | None]:
+    """Return what `Query.by_block` does, for each row group of some files in order.
 
     `extents_of` gives a column's extents in each file, and `sizes` the files' numbers of groups.
     """
     bounds_of = cache(lambda name: column_bounds(extents_of(name), sizes))
-    return list(query.may_need(partial(by_bounds, bounds_of, sum(sizes)), sum(sizes)).tolist())
+    return query.by_block(partial(by_bounds, bounds_of, sum(sizes)), sum(sizes))
 
 
 def column_bounds(files: Sequence[Extents | None], sizes: Sequence[int]) -> Bounds:
@@ -116,6 +116,7 @@ def has_only_nulls(metadata: pq.FileMetaData, column: StoredColumn) -> bool:
     return column.is_flat and all(map(is_empty, groups))
 
 
+@cache
 def _is_sound(created_by: str) -> bool:
     writer = _WRITER.match(created_by.lower())
     if writer is None or writer[1] not in _SOUND_SINCE:

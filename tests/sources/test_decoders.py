@@ -1,0 +1,170 @@
+"""Large chunks go to Polars, and small files are read together. The rows are the same."""
+
+import os
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import distsketch
+from distsketch.keys.arrays import unwrapped
+from tests.helpers import as_dict
+from tests.sources.planning import batches_of, planned
+
+ROWS, GROUP_ROWS = 180_000, 140_000
+COPIES = 20  # Of a file, to make a job that is large enough for Polars.
+
+
+@pytest.fixture(scope="module")
+def table():
+    random = np.random.default_rng(0)
+    numbers = pa.array(random.integers(-(10**6), 10**6, ROWS), mask=random.random(ROWS) < 0.1)
+    texts = pa.compute.binary_join_element_wise(numbers.cast(pa.string()), "é" * 20, "/")
+    return pa.table(
+        {
+            "^p.*$": numbers.cast(pa.decimal128(19, 0)).view(pa.decimal128(12, 2)),
+            "text": texts,
+            "bytes": texts.cast(pa.large_binary()),
+            "whole": numbers,
+            "at": numbers.cast(pa.timestamp("ms", "Europe/Oslo")),
+        }
+    )
+
+
+@pytest.fixture
+def decoded(monkeypatch):
+    """The lengths of the chunks that Polars has decoded."""
+    lengths, collect = [], pl.LazyFrame.collect
+
+    def counted(frame, **options):
+        lengths.append(len(result := collect(frame, **options)))
+        return result
+
+    monkeypatch.setattr(pl.LazyFrame, "collect", counted)
+    return lengths
+
+
+def large_job(folder, table, key, **options):
+    """Return the first file of a large job, and a function that gives its batches."""
+    path = folder / "[0].parquet"
+    pq.write_table(table.select(key), path, row_group_size=GROUP_ROWS, **options)
+    for number in range(20 * COPIES if key[0] in ("whole", "at") else COPIES):
+        (folder / f"copy-{number}.parquet").hardlink_to(path)
+    scan = planned(folder, key)
+    (piece,) = scan.only([scan.file_rows[0][0]]).pieces(ROWS)[0]
+    return path, lambda: iter(scan.reader([piece]))
+
+
+def column_of(batches, place=0):
+    return pa.concat_arrays([unwrapped(batch.keys[place]) for batch in batches])
+
+
+@pytest.mark.parametrize("key", [["^p.*$"], ["text"], ["bytes"], ["whole"], ["at"]], ids=str)
+def test_polars_gives_the_values_that_arrow_does(tmp_path, table, decoded, key):
+    _, read = large_job(tmp_path, table, key, use_dictionary=False)
+    values = column_of(read())
+    assert GROUP_ROWS in decoded
+    assert values == table[key[0]].chunk(0).cast(values.type)
+
+
+def test_columns_from_both_decoders_stay_in_step(tmp_path, table, decoded):
+    key = ["text", "whole", "^p.*$"]
+    _, read = large_job(tmp_path, table, key, compression="zstd")
+    batches = list(read())
+    assert decoded == [GROUP_ROWS, ROWS - GROUP_ROWS]
+    for place, name in enumerate(key):
+        assert column_of(batches, place) == table[name].chunk(0)
+
+
+def test_a_small_job_does_without_polars(tmp_path, table, decoded):
+    pq.write_table(table, tmp_path / "a.parquet")
+    assert len(column_of(batches_of(planned(tmp_path, "text")))) == ROWS
+    assert decoded == []
+
+
+@pytest.mark.parametrize("has_checksums", [True, False])
+def test_a_damaged_page_stops_the_job(tmp_path, table, has_checksums):
+    options = {"compression": "none", "use_dictionary": False, "write_page_checksum": has_checksums}
+    path, _ = large_job(tmp_path, table, ["^p.*$"], **options)
+    data = bytearray(path.read_bytes())
+    if has_checksums:
+        data[pq.read_metadata(path).row_group(0).column(0).total_compressed_size - 9] ^= 1
+    else:
+        data[4:24] = b"\xff" * 20
+    path.write_bytes(data)
+    with pytest.raises(distsketch.DistsketchError, match=r"Cannot read .*\.parquet"):
+        distsketch.top(tmp_path, "^p.*$")
+
+
+def test_a_file_that_is_replaced_in_mid_read_keeps_the_values_that_it_had(tmp_path, table, decoded):
+    path, read = large_job(tmp_path, table, ["^p.*$"])
+    batches = read()
+    first = next(batches)
+    pq.write_table(table[::-1], tmp_path / "new", row_group_size=GROUP_ROWS)
+    os.replace(tmp_path / "new", path)
+    assert column_of([first, *batches]) == table["^p.*$"].chunk(0)
+    assert len(decoded) == 2
+
+
+def test_a_file_that_is_cut_short_in_mid_read_is_an_error(tmp_path, table):
+    path, read = large_job(tmp_path, table, ["^p.*$"])
+    batches = read()
+    next(batches)
+    os.truncate(path, 1000)
+    with pytest.raises(distsketch.DistsketchError, match="changed during the job"):
+        list(batches)
+
+
+def small_files(folder, weight_of=float):
+    """Write 40 files in two partitions. A few have other types, or lack a column."""
+    for number in range(40):
+        keys = pa.array([f"k{number % 3}", "all", None])
+        columns = {"k": keys, "w": [weight_of(number)] * 3, "n": [number, number, number + 1]}
+        if number in (7, 8):
+            columns["k"] = keys.cast(pa.large_string())
+        if number == 30:
+            del columns["n"]
+        (folder / f"p={number // 25}").mkdir(exist_ok=True)
+        pq.write_table(pa.table(columns), folder / f"p={number // 25}" / f"{number:02}.parquet")
+
+
+@pytest.mark.parametrize("where", [None, "n > 4", "n < 33 and k != 'k1'", "p = 1"])
+def test_small_files_give_the_rows_that_each_gives_alone(tmp_path, where):
+    small_files(tmp_path)
+    scan = planned(tmp_path, ["p", "k", "w"], where)
+    (shard,) = scan.shards(10**9)
+
+    def rows(batches):
+        return [row for b in batches for row in zip(*(k.to_pylist() for k in b.keys), strict=True)]
+
+    pieces = scan.pieces(10**9)[0]
+    alone = [batch for piece in pieces for batch in scan.reader([piece])]
+    assert rows(shard.read()) == rows(alone) != []
+    assert len(pieces) < 16 or len(list(shard.read())) < len(alone) / 2
+
+
+def test_a_fault_among_small_files_names_its_file(tmp_path):
+    small_files(tmp_path)
+    assert as_dict(distsketch.top(tmp_path, "k", "w"))["all"] == sum(range(40))
+    small_files(tmp_path, lambda number: np.inf if number == 13 else 1.0)
+    with pytest.raises(distsketch.DistsketchError, match=r"13\.parquet, column"):
+        distsketch.top(tmp_path, "k", "w")
+
+
+def test_a_filter_that_statistics_prove_is_not_read(tmp_path):
+    path, day = tmp_path / "a.parquet", np.repeat([1, 2, 3, 4], 50)
+    pq.write_table(pa.table({"day": day, "k": day % 2}), path, row_group_size=50)
+    data, metadata = bytearray(path.read_bytes()), pq.read_metadata(path)
+    for group in range(4):
+        start = metadata.row_group(group).column(0).dictionary_page_offset
+        data[start : start + 20] = b"\xff" * 20
+    path.write_bytes(data)
+    assert as_dict(distsketch.top(path, "k", where="day >= 2")) == {0: 100, 1: 50}
+    sides = {"before_where": "day <= 2", "after_where": "day > 1 and day < 4"}
+    assert as_dict(distsketch.diff(path, key="k", **sides)) == {}
+    sides = {"before_where": "day = 1", "after_where": "day > 1"}
+    assert as_dict(distsketch.diff(path, key="k", **sides)) == {0: 100}
+    with pytest.raises(distsketch.DistsketchError, match="Cannot read"):
+        distsketch.top(path, "k", where="day % 2 = 0")
