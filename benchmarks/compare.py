@@ -20,17 +20,17 @@ from benchmarks.processes import peak_bytes
 
 OURS, JOIN, EXCEPT_ALL = "distsketch", "DuckDB, full join", "DuckDB, EXCEPT ALL"
 FILES = 8
-_CHANGED_SHARE = 1000  # One row in so many is changed.
-Counts = list[int]  # Removed, added and changed.
+_FEW, _MANY = 1000, 10  # One row in so many is changed.
+ByKind = list[int]  # Removed, added and changed.
 
 
-def ours(before: str, after: str) -> Counts:
+def ours(before: str, after: str) -> ByKind:
     import distsketch
 
     return list(distsketch.compare(before, after, "id").counts.values())
 
 
-def duckdb_join(before: str, after: str) -> Counts:
+def duckdb_join(before: str, after: str) -> ByKind:
     """Like `compare`, this also counts the changes in each column."""
     import duckdb
 
@@ -51,7 +51,7 @@ def duckdb_join(before: str, after: str) -> Counts:
     )[:3]
 
 
-def duckdb_except_all(before: str, after: str) -> Counts:
+def duckdb_except_all(before: str, after: str) -> ByKind:
     import duckdb
 
     old, new = (f"(from '{folder}/*.parquet')" for folder in (before, after))
@@ -62,7 +62,7 @@ def duckdb_except_all(before: str, after: str) -> Counts:
     return [len(lost - gained), len(gained - lost), len(lost & gained)]
 
 
-def polars_join(before: str, after: str) -> Counts:
+def polars_join(before: str, after: str) -> ByKind:
     import polars as pl
 
     old, new = (pl.scan_parquet(f"{folder}/*.parquet") for folder in (before, after))
@@ -75,7 +75,7 @@ def polars_join(before: str, after: str) -> Counts:
     return list(joined.select(counts).collect(engine="streaming").row(0))[:3]
 
 
-def datacompy_polars(before: str, after: str) -> Counts:
+def datacompy_polars(before: str, after: str) -> ByKind:
     import datacompy
     import polars as pl
 
@@ -85,7 +85,7 @@ def datacompy_polars(before: str, after: str) -> Counts:
     return [len(report.df1_unq_rows), len(report.df2_unq_rows), changed]
 
 
-CONTENDERS: dict[str, Callable[[str, str], Counts]] = {
+CONTENDERS: dict[str, Callable[[str, str], ByKind]] = {
     OURS: ours,
     JOIN: duckdb_join,
     EXCEPT_ALL: duckdb_except_all,
@@ -94,7 +94,7 @@ CONTENDERS: dict[str, Callable[[str, str], Counts]] = {
 }
 
 
-def tables(root: Path, rows: int) -> tuple[str, str, int]:
+def tables(root: Path, rows: int, one_in: int = _FEW) -> tuple[str, str, int]:
     """Return the shop with ids, a copy in which some rows have another `qty`, and how many."""
     import numpy as np
     import pyarrow as pa
@@ -103,7 +103,7 @@ def tables(root: Path, rows: int) -> tuple[str, str, int]:
     from benchmarks.datasets import shop
 
     before = shop(root, rows, FILES, with_id=True)
-    after, each = Path(f"{before}-changed"), max(1, rows // _CHANGED_SHARE // FILES)
+    after, each = Path(f"{before}-changed-{one_in}"), max(1, rows // one_in // FILES)
     if not after.exists():
         draft = after.with_suffix(".draft")
         draft.mkdir(exist_ok=True)
@@ -142,6 +142,7 @@ def speed(root: Path, rows: int, runs: int, datacompy: str | None) -> Iterator[s
 
     yield machine("numba", "pyarrow", "polars", "duckdb")
     (before, after, changed), warm_up = tables(root, rows), list(tables(root, 8000)[:2])
+    _, much_changed, many = tables(root, rows, _MANY)
 
     def figures(name: str, pair: list[str], changed: int) -> tuple[float, float]:
         """Return the median seconds and peak memory. The slow ones run once."""
@@ -154,6 +155,7 @@ def speed(root: Path, rows: int, runs: int, datacompy: str | None) -> Iterator[s
     for title, other, expected, names in (
         ("Equal tables", before, 0, [OURS, JOIN, "Polars, full join"]),
         (f"{changed:,} changed rows", after, changed, others),
+        (f"{many:,} changed rows", much_changed, many, [OURS, JOIN, "Polars, full join"]),
     ):
         found = {name: figures(name, [before, other], expected) for name in names}
         our_seconds, our_peak = found[OURS]
@@ -203,8 +205,10 @@ def reliability(rows: int, seeds: int) -> Iterator[str]:
     import pyarrow as pa
 
     from benchmarks.reporting import table
-    from distsketch.rows.changes import changes_of, estimated_counts
+    from distsketch.rows.changes import CHANGED, Counts, changes_of
+    from distsketch.rows.estimates import kinds_from_sketch
     from distsketch.rows.hasher import RowHasher
+    from distsketch.rows.remainder import SignedRows
     from distsketch.rows.sketch import RowEncoder
 
     def recovered(seed: int, changed: int, added: int = 0) -> Any:
@@ -231,17 +235,21 @@ def reliability(rows: int, seeds: int) -> Iterator[str]:
         (rows // 30, rows // 30),
         (1000, rows // 10),
     ):
-        errors, samples = [], []
+        errors, samples, held = [], [], 0
         for seed in range(fewer):
             found = recovered(seed, changed, added)
-            unknown = np.zeros(len(found.entries), bool)
-            sample = changes_of(found.entries, np.empty((len(unknown), 0)), unknown)
-            counts = estimated_counts(found, sample, rows, rows + added, has_ids=True)
-            errors.append(abs(counts["changed"] / changed - 1))
-            samples.append(len(sample))
+            ids, contents, copies = vars(found.entries).values()
+            cells = np.empty((0, len(ids)), np.uint64)
+            sample = changes_of(SignedRows(ids, contents, cells, copies, np.arange(len(ids))))
+            kinds = kinds_from_sketch(Counts.of(sample), found, rows, rows + added, can_change=True)
+            errors.append(abs(kinds[CHANGED].value / changed - 1))
+            samples.append(sample.size)
+            truth = zip(kinds, (changed, 0, added), strict=True)
+            held += all(kind.low <= true <= kind.high for kind, true in truth)
         figures = [f"{median(errors):.1%}", f"{max(errors):.1%}", f"{min(samples):,}"]
-        lines.append([f"{changed:,}", f"{added:,}", *figures])
+        lines.append([f"{changed:,}", f"{added:,}", *figures, f"{held} of {fewer}"])
     headings = ["Changed rows", "Added rows", "Median error", "Largest error", "Smallest sample"]
+    headings.append("Intervals hold")
     yield table(f"The count of changed rows past the capacity, over {fewer} seeds", headings, lines)
 
 

@@ -185,6 +185,10 @@ def compare(
         ignore: Columns not to compare.
         rename: A mapping from a column's name in `before` to its name in `after`.
         round: Round numbers to this many decimal places first.
+        tolerance: How far apart equal values may be: a number, a time such as "2s" or a
+            `timedelta`, or a list of both.
+        all: List every difference. They wait in a temporary file, and `to_reader` streams them.
+        exact, memory: As for `top`.
         where: A filter, or a list of them, for both sides, with the names of `before`.
         storage_options, client, scheduler, workers: As for `encode`.
     """

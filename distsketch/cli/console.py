@@ -3,7 +3,7 @@
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from distsketch.errors import DistsketchError, visible
@@ -19,12 +19,13 @@ class NoteHandler(logging.Handler):
         note(record.getMessage())
 
 
-def emit(output: str | bytes) -> None:
+def emit(output: str | bytes | Iterable[str | bytes]) -> None:
     """Write to standard output. A reader that has seen enough, such as `head`, is no error."""
-    if isinstance(output, str):
-        output = output.encode(sys.stdout.encoding or "utf-8", errors="backslashreplace")
+    encoding = sys.stdout.encoding or "utf-8"
     try:
-        sys.stdout.buffer.write(output)
+        for chunk in [output] if isinstance(output, str | bytes) else output:
+            data = chunk.encode(encoding, "backslashreplace") if isinstance(chunk, str) else chunk
+            sys.stdout.buffer.write(data)
         sys.stdout.buffer.flush()
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or the exit flushes again.

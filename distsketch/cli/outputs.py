@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -84,7 +85,7 @@ def _deliver(made: Any, request: Request) -> int:
     report = report_of(made, sides=request.sides)
     is_shown = not output and _format(request) == "table"
     if is_shown:
-        emit(report.table(_screen()))
+        emit(report.text(_screen()))
     elif output:
         output.write(_encoded(report, request))
         tell(f"Wrote {output}: {report.size}.")
@@ -114,10 +115,10 @@ def _format(request: Request) -> str:
     return request.format or _ENDINGS.get(_ending(request), "table")
 
 
-def _encoded(report: Report[Any], request: Request) -> bytes:
+def _encoded(report: Report[Any], request: Request) -> Iterable[bytes]:
     format_ = _format(request)
     if format_ == "table":
-        return report.table(Screen()).encode()
+        return map(str.encode, report.text(Screen()))
     if format_ == "html":
         inputs = {name: some(locations) for name, locations in _inputs(request).items()}
         choices = {
@@ -127,9 +128,10 @@ def _encoded(report: Report[Any], request: Request) -> bytes:
             "ignored": ", ".join(request.ignore),
             "where": " and ".join(request.where),
             "rounded to": "" if request.round is None else f"{request.round} places",
+            "tolerance": ", ".join(map(str, request.tolerance or ())),
         }
         given = {name: text for name, text in choices.items() if text}
-        return report.html({"command": request.command, **inputs, **given}).encode()
+        return [report.html({"command": request.command, **inputs, **given}).encode()]
     return {"json": report.json, "csv": report.csv, "parquet": report.parquet}[format_]()
 
 

@@ -97,6 +97,8 @@ def _value(name: str, value: Any) -> Any:
     kind = OPTIONS[name].kind
     if name == "rename" and isinstance(value, dict):
         value = [f"{old}={new}" for old, new in value.items()]
+    if name == "tolerance":  # It may be a number.
+        value = list(map(str, value if isinstance(value, list) else [value]))
     if kind in _LISTS:
         texts = value if isinstance(value, list) else [value]
         if not is_of_kind(texts, Kind.TEXTS):

@@ -161,6 +161,14 @@ class Options:
     round: int | None = _option(
         Kind.WHOLE, "compare encode", "--round PLACES", "Round numbers to this many places first."
     )
+    tolerance: Any = _option(
+        Kind.OBJECT,
+        "compare",
+        "--tolerance AMOUNT",
+        "Values no further apart are equal: such as 1e-6 for numbers, or 2s for times. "
+        "Repeat it for both.",
+    )
+    all: bool = _option(Kind.SWITCH, "compare", "--all", "List every difference, whatever -n is.")
 
     n: int = _option(
         Kind.WHOLE, f"{_RANKING} compare history", "-n N", "How many to show.", defaults.ROWS_SHOWN
@@ -176,7 +184,10 @@ class Options:
         "[default: total]",
     )
     exact: bool = _option(
-        Kind.SWITCH, _RANKING, "--exact", "Read the data again, if a total listed is not exact."
+        Kind.SWITCH,
+        f"{_RANKING} compare",
+        "--exact",
+        "Give the true answer, however many passes it takes.",
     )
     sides: bool = _option(
         Kind.SWITCH, "diff", "--sides", "Add the totals before and after to CSV and Parquet."

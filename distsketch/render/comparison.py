@@ -1,14 +1,17 @@
 """The report of a comparison: the verdict, the changed cells, and the removed and added rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
+
+import pyarrow as pa
 
 from distsketch.errors import count, visible
 from distsketch.render.report import Report
 from distsketch.render.screen import DIM, PLAIN, Screen
 from distsketch.render.table import Column, Role, Table
-from distsketch.results.comparison import CHANGES, SIDES, Comparison
+from distsketch.results.comparison import SIDES, Comparison
+from distsketch.results.differences import CHANGES
 from distsketch.results.text import plain_text
 
 Item = Mapping[str, Any]
@@ -26,7 +29,7 @@ class ComparisonReport(Report[Comparison]):
 
     @property
     def size(self) -> str:
-        return count(len(self.value.listed), "difference")
+        return count(self.value.pages.size, "difference")
 
     @property
     def caveat(self) -> str:
@@ -36,18 +39,19 @@ class ComparisonReport(Report[Comparison]):
     def status(self) -> int:
         return 0 if self.value.equal else _DIFFERENT
 
-    def lines(self, screen: Screen) -> list[str]:
-        if not screen.is_terminal:
-            texts = (table.text(screen, padding=_WIDEST_PADDING) for table in self._tables())
-            return [self.value.summary, *(line for text in texts for line in ["", *text])]
-        lines, any_cut = screen.wrapped(self.value.summary, PLAIN), False
+    def lines(self, screen: Screen) -> Iterator[str]:
+        summary, any_cut = self.value.summary, False
+        yield from screen.wrapped(summary, PLAIN) if screen.is_terminal else [summary]
         for table in self._tables():
-            text, is_cut = table.fitted_text(screen, _NARROWEST_COLUMN)
-            lines += ["", *text]
-            any_cut |= is_cut
+            if screen.is_terminal:
+                text, is_cut = table.fitted_text(screen, _NARROWEST_COLUMN)
+                any_cut |= is_cut
+            else:
+                text = table.text(screen, padding=_WIDEST_PADDING)
+            yield from ["", *text]
         if any_cut:
-            lines += ["", screen.painted("Shortened to fit. A pipe, or -o FILE, has it all.", DIM)]
-        return lines
+            yield ""
+            yield screen.painted("Shortened to fit. A pipe, or -o FILE, has it all.", DIM)
 
     def body(self) -> str:
         verdict = f'<p class="verdict">{escape(self.value.summary)}</p>'
@@ -57,31 +61,36 @@ class ComparisonReport(Report[Comparison]):
         return {"id": ", ".join(self.value.ids)}
 
     def fields(self) -> dict[str, Any]:
-        unmatched = ["unmatched"] if any(self.value.unmatched.values()) else []
-        names = ["equal", "complete", "rows", "counts", "columns", *unmatched, "items"]
-        return {name: getattr(self.value, name) for name in names}
+        comparison, names = self.value, ["equal", "complete", "rows", "counts", "columns"]
+        names += ["intervals"] if comparison.intervals else []
+        names += ["unmatched"] if any(comparison.unmatched.values()) else []
+        items = (item for page in comparison.pages for item in page.items())
+        return {name: getattr(comparison, name) for name in names} | {"items": items}
 
-    def _tables(self) -> list[Table]:
+    def batches(self, *, for_csv: bool) -> pa.RecordBatchReader:
+        return self.value.to_reader()
+
+    def _tables(self) -> Iterator[Table]:
         comparison, ids = self.value, self.value.ids
-        tables = [_by_column(comparison)] if comparison.columns else []
-        at_hand = [item for item in comparison.items if any(side in item for side in SIDES)]
-        for change in CHANGES:
-            if not (items := [item for item in at_hand if item["change"] == change]):
-                continue
-            title = f"{change.capitalize()} rows"
-            if len(items) < (total := comparison.counts[change]):
-                about = "" if comparison.counts_are_exact else "about "
-                title += f" ({len(items):,} of {about}{total:,})"
-            tables.append((_cells if change == "changed" else _whole_rows)(title, ids, items))
-        return tables
+        if columns := (comparison.intervals or {}).get("columns", comparison.columns):
+            yield _by_column(comparison, list(columns))
+        for page in comparison.pages:
+            at_hand = [item for item in page.items() if any(side in item for side in SIDES)]
+            for change in CHANGES:
+                if not (items := [item for item in at_hand if item["change"] == change]):
+                    continue
+                title = f"{change.capitalize()} rows"
+                if (total := comparison.count_text(change)) != f"{len(items):,}":
+                    title += f" ({len(items):,} of {total.partition(' (')[0]})"
+                yield (_cells if change == "changed" else _whole_rows)(title, ids, items)
 
 
-def _by_column(comparison: Comparison) -> Table:
-    width = len(f"{max(comparison.columns.values()):,}")
-    counts = [f"{rows:{width},}" for rows in comparison.columns.values()]
+def _by_column(comparison: Comparison, names: Sequence[str]) -> Table:
+    counts = [comparison.count_text(name, "columns") for name in names]
+    width = max(map(len, counts)) if comparison.complete else 0
     columns = [
-        Column("column", list(map(visible, comparison.columns))),
-        Column("rows" if comparison.complete else "rows, about", counts, "label"),
+        Column("column", list(map(visible, names))),
+        Column("rows", [text.rjust(width) for text in counts], "label"),
     ]
     return Table(columns, "Changes by column", records=[len(counts)])
 

@@ -3,11 +3,13 @@
 import io
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any, Generic, TypeVar
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from distsketch.errors import visible
 from distsketch.keys.indexing import Spelling
@@ -15,8 +17,8 @@ from distsketch.keys.kinds import KeyType
 from distsketch.keys.spellings import arrow_values, json_value
 from distsketch.render import page
 from distsketch.render.screen import Screen
-from distsketch.results.columns import python_values
-from distsketch.results.text import json_text, plain_text
+from distsketch.results.columns import Column, cast_or_spelled
+from distsketch.results.text import json_text
 from distsketch.results.value import Value
 from distsketch.storage.output import RESULT_MARK
 
@@ -31,11 +33,15 @@ _NUMBER_TYPES = (
     pa.types.is_boolean,
 )
 _NUMBER_KINDS = ("integer", "float", "decimal", "boolean")
+# Text with none of these needs no escape. It is wider than the two above, in Arrow's syntax.
+_MAY_ACT = r"[\x00-\x1f\x7f-\x9f]|^[\s\pZ]*[=+\-@]"
+_LINES_A_CHUNK = 2000
+_TEXT = pa.large_string()
 
 
 @dataclass
 class Report(ABC, Generic[V]):
-    """A result's formats. Only the one that is asked for is made."""
+    """A result's formats. Only the one that is asked for is made, and it comes in chunks."""
 
     value: V
 
@@ -50,7 +56,7 @@ class Report(ABC, Generic[V]):
         """How much a file of this result holds, as in "20 keys"."""
 
     @abstractmethod
-    def lines(self, screen: Screen) -> list[str]:
+    def lines(self, screen: Screen) -> Iterable[str]:
         """Return the tables and the summary as text."""
 
     @abstractmethod
@@ -69,6 +75,10 @@ class Report(ABC, Generic[V]):
         """Return the rows of Parquet, or of CSV."""
         return self.value.to_arrow()
 
+    def batches(self, *, for_csv: bool) -> pa.RecordBatchReader:
+        """Return those rows as a stream. A result that may be large overrides this."""
+        return self.arrow(for_csv=for_csv).to_reader()
+
     @property
     def caveat(self) -> str:
         """What `table` says of the result, and standard error must say beside any other format."""
@@ -80,7 +90,10 @@ class Report(ABC, Generic[V]):
         return 0
 
     def table(self, screen: Screen) -> str:
-        return "".join(line + "\n" for line in self.lines(screen))
+        return "".join(self.text(screen))
+
+    def text(self, screen: Screen) -> Iterator[str]:
+        return _chunks(line + "\n" for line in self.lines(screen))
 
     def html(self, what_ran: Mapping[str, str]) -> str:
         """Return the page. `what_ran` has the command, its inputs and its options."""
@@ -89,43 +102,54 @@ class Report(ABC, Generic[V]):
         notes = {f"note {number}": note for number, note in enumerate(told, 1)}
         return page.page(self.title, self.body(), {**what_ran, **facts, **notes})
 
-    def json(self) -> bytes:
-        """Return one JSON object, with a line for each item."""
+    def json(self) -> Iterator[bytes]:
+        """Yield one JSON object, with a line for each item."""
 
-        def field(name: str, value: Any) -> str:
-            if name != "items":
-                return f'"{name}": {json_text(value)}'
-            return '"items": [' + ",".join(f"\n  {json_text(item)}" for item in value) + "]"
+        def texts() -> Iterator[str]:
+            for number, (name, value) in enumerate(self._fields().items()):
+                yield (",\n " if number else "{") + f'"{name}": '
+                if name != "items":
+                    yield json_text(value)
+                    continue
+                lines = (f"{',' * bool(n)}\n  {json_text(item)}" for n, item in enumerate(value))
+                yield from chain("[", lines, "]")
+            yield "}\n"
 
-        fields = self.fields() | {"notes": self.value.notes}
-        return ("{" + ",\n ".join(field(*pair) for pair in fields.items()) + "}\n").encode()
+        return map(str.encode, _chunks(texts()))
 
-    def parquet(self) -> bytes:
-        """Return a Parquet file, with the JSON's fields other than `items` in its metadata."""
+    def parquet(self) -> Iterator[bytes]:
+        """Yield a Parquet file, with the JSON's fields other than `items` in its metadata."""
         import pyarrow.parquet as pq
 
-        fields = self.fields() | {"notes": self.value.notes}
-        del fields["items"]
-        table, sink = self.arrow(for_csv=False), io.BytesIO()
-        for place, column in enumerate(table.schema):
-            if pa.types.is_interval(column.type):  # Arrow cannot write these, so they go as text.
-                table = table.set_column(place, column.name, self.arrow(for_csv=True)[place])
-        pq.write_table(table.replace_schema_metadata({RESULT_MARK: json_text(fields)}), sink)
-        return sink.getvalue()
+        facts = {name: value for name, value in self._fields().items() if name != "items"}
+        batches, sink = self.batches(for_csv=False), io.BytesIO()
+        # Arrow cannot write intervals, so they go as text.
+        fields = [f.with_type(_TEXT) if pa.types.is_interval(f.type) else f for f in batches.schema]
+        schema = pa.schema(fields, {RESULT_MARK: json_text(facts)})
+        with pq.ParquetWriter(sink, schema) as writer:
+            for batch in batches:
+                writer.write_table(cast_or_spelled(pa.Table.from_batches([batch]), schema))
+                yield _drained(sink)
+        yield _drained(sink)
 
-    def csv(self) -> bytes:
-        """Return CSV in which all but numbers and booleans are `_inert`, spelled as in JSON."""
+    def csv(self) -> Iterator[bytes]:
+        """Yield CSV in which all but numbers and booleans are `_inert`, spelled as in JSON."""
         import pyarrow.csv
 
-        table, sink = self.arrow(for_csv=True), io.BytesIO()
-        columns = [
-            column
-            if any(is_number(column.type) for is_number in _NUMBER_TYPES)
-            else _inert(map(plain_text, python_values(column.combine_chunks())))
-            for column in table.columns
+        batches, sink = self.batches(for_csv=True), io.BytesIO()
+        names = _inert(pa.array(batches.schema.names, _TEXT)).to_pylist()
+        types = [
+            t if any(test(t) for test in _NUMBER_TYPES) else _TEXT for t in batches.schema.types
         ]
-        pyarrow.csv.write_csv(pa.table(columns, _inert(table.column_names).to_pylist()), sink)
-        return sink.getvalue()
+        with pyarrow.csv.CSVWriter(sink, pa.schema(zip(names, types, strict=True))) as writer:
+            for batch in batches:
+                columns = [
+                    _inert(Column([column]).text()) if type_ == _TEXT else column
+                    for column, type_ in zip(batch.columns, types, strict=True)
+                ]
+                writer.write_table(pa.table(columns, names))
+                yield _drained(sink)
+        yield _drained(sink)
 
     def python_repr(self) -> str:
         """Return what Python's prompt shows."""
@@ -135,6 +159,9 @@ class Report(ABC, Generic[V]):
         """Return what a notebook shows."""
         return page.notebook_output(self.body())
 
+    def _fields(self) -> dict[str, Any]:
+        return self.fields() | {"notes": self.value.notes}
+
 
 def csv_keys(type_: KeyType, spellings: Sequence[Spelling]) -> pa.Array:
     """Return keys as JSON spells them, so that a time is in UTC. Numbers stay numbers."""
@@ -143,11 +170,25 @@ def csv_keys(type_: KeyType, spellings: Sequence[Spelling]) -> pa.Array:
     return pa.array([json_value(type_, spelling) for spelling in spellings], pa.string())
 
 
-def _inert(texts: Iterable[str | None]) -> pa.Array:
+def _chunks(lines: Iterator[str]) -> Iterator[str]:
+    while chunk := "".join(islice(lines, _LINES_A_CHUNK)):
+        yield chunk
+
+
+def _drained(sink: io.BytesIO) -> bytes:
+    """Take what has been written so far. Arrow's writers count their own position."""
+    data = sink.getvalue()
+    sink.truncate(sink.seek(0))
+    return data
+
+
+def _inert(texts: pa.Array) -> pa.Array:
     """Return texts that neither a spreadsheet nor a terminal will run."""
 
     def escaped(text: str) -> str:
         quote = "'" if _FORMULA.match(text) else ""
         return quote + _CONTROL.sub(lambda match: visible(match[0]), text)
 
-    return pa.array([text and escaped(text) for text in texts], pa.large_string())
+    if not pc.any(pc.match_substring_regex(texts, _MAY_ACT)).as_py():
+        return texts
+    return pa.array([text and escaped(text) for text in texts.to_pylist()], _TEXT)

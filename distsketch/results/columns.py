@@ -1,6 +1,7 @@
 """The values in the rows that a comparison lists, as Arrow arrays and as Python values."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -34,7 +35,26 @@ class Column:
         try:
             return pa.concat_tables(tables, promote_options="permissive")[0].combine_chunks()
         except pa.ArrowException:
-            return pa.array(map(plain_text, self.python()), pa.large_string())
+            return self.text()
+
+    def text(self) -> pa.Array:
+        """Return the values as JSON spells them."""
+        if len(self.parts) == 1 and self.parts[0].type in (pa.string(), pa.large_string()):
+            with suppress(pa.ArrowInvalid):  # Text that is not UTF-8.
+                self.parts[0].validate(full=True)
+                return self.parts[0].cast(pa.large_string())
+        return pa.array(map(plain_text, self.python()), pa.large_string())
+
+
+def cast_or_spelled(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """Give a table other types. What is to be large text is spelled as in JSON."""
+    columns = [
+        Column(column.chunks).text()
+        if field.type == pa.large_string() and column.type != field.type
+        else column.cast(field.type)
+        for column, field in zip(table.columns, schema, strict=True)
+    ]
+    return pa.table(columns, schema=schema)
 
 
 def python_values(array: pa.Array) -> list[Any]:

@@ -1,29 +1,18 @@
 """The result of `compare`, as a plain value."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError, count, visible
-from distsketch.results.columns import Column, python_values
-from distsketch.results.text import json_text
+from distsketch.results.columns import python_values
+from distsketch.results.differences import CHANGES, Item, Pages
 from distsketch.results.value import Value, import_pandas
 
 SIDES = ("before", "after")
-CHANGES = ("changed", "removed", "added")  # In the order in which they are listed.
 _COLUMNS_NAMED = 20  # In one sentence. `unmatched` has them all.
-
-
-class Listed(NamedTuple):
-    """One difference. `before` and `after` are places in that side's columns, if it is at hand."""
-
-    change: str
-    columns: list[str] | None
-    before: int | None
-    after: int | None
 
 
 class AmbiguousVerdictError(DistsketchError, TypeError):
@@ -40,6 +29,8 @@ class Comparison(Value):
         columns: In how many rows each column changed, the most first.
         complete: If false, those counts are estimates, and `items` is a sample.
         unmatched: The columns that only "before" has, and those that only "after" has.
+        intervals: Unless `complete`, the low and high end of each of `counts` and `columns`, under
+            those names. It has every column that may have changed.
         notes: What may explain a surprise, such as times with no zone.
     """
 
@@ -48,11 +39,10 @@ class Comparison(Value):
     columns: dict[str, int]
     complete: bool
     unmatched: dict[str, list[str]]
+    intervals: dict[str, dict[str, list[int]]] | None = None
     caveat: str = ""  # The end of the summary: why the counts or items may be off.
-    counts_are_exact: bool = False  # They can be even where those by column are not.
     ids: tuple[str, ...] = ()
-    listed: Sequence[Listed] = ()
-    sides: Mapping[str, Mapping[str, Column]] = field(default_factory=dict)
+    pages: Pages = field(default_factory=Pages)
 
     @property
     def equal(self) -> bool:
@@ -65,10 +55,18 @@ class Comparison(Value):
             "A comparison is neither true nor false. For the verdict, use its .equal."
         )
 
-    @property
-    def items(self) -> list[dict[str, Any]]:
-        """Up to n differences: each has `change`, `columns` if changed, `before` and `after`."""
-        return [item for item, _ in self._ordered]
+    @cached_property
+    def items(self) -> list[Item]:
+        """The differences listed: each has `change`, `columns` if changed, `before` and `after`."""
+        return [item for page in self.pages for item in page.items()]
+
+    def count_text(self, name: str, among: str = "counts") -> str:
+        """Spell a count, or one of "columns", with its interval if it is an estimate."""
+        value = getattr(self, among).get(name, 0)
+        low, high = self.intervals[among][name] if self.intervals else (value, value)
+        if low == high:
+            return f"{value:,}"
+        return f"about {value:,} ({low:,} to {high:,})" if low else f"up to {high:,}"
 
     @property
     def summary(self) -> str:
@@ -76,8 +74,7 @@ class Comparison(Value):
         before, after = self.rows["before"], self.rows["after"]
         if self.equal:
             return f"The tables are equal: {count(before, 'row')} in each."
-        about = "" if self.counts_are_exact else "about "
-        found = [f"{about}{self.counts[c]:,} {c}" for c in CHANGES if self.counts[c]]
+        found = [f"{self.count_text(c)} {c}" for c in CHANGES if self.counts[c]]
         sizes = f"{count(before, 'row')} before and {after:,} after"
         verdict = f": {', '.join(found)}, of" if found else " in their columns. They have"
         sentences = [f"The tables differ{verdict} {sizes}."]
@@ -92,19 +89,11 @@ class Comparison(Value):
 
     def to_arrow(self) -> pa.Table:
         """Return the items: `change`, `columns`, then `before.NAME` beside `after.NAME`."""
-        listed = [entry for _, entry in self._ordered]
-        table = {
-            "change": pa.array([entry.change for entry in listed], pa.string()),
-            "columns": pa.array([entry.columns for entry in listed], pa.list_(pa.string())),
-        }
-        places = {
-            side: pa.array([getattr(entry, side) for entry in listed], pa.int64())
-            for side in self.sides
-        }
-        for name in next(iter(self.sides.values()), ()):
-            for side, columns in self.sides.items():
-                table[f"{side}.{name}"] = columns[name].arrow().take(places[side])
-        return pa.table(table)
+        return self.to_reader().read_all()
+
+    def to_reader(self) -> pa.RecordBatchReader:
+        """Return the rows of `to_arrow` as a stream, which holds only a few of them at a time."""
+        return self.pages.reader()
 
     def to_pandas(self) -> Any:
         """Return the columns of `to_arrow`. An integer stays one, even beside a null."""
@@ -121,29 +110,3 @@ class Comparison(Value):
         table = self.to_arrow()
         columns = {name: series(table[name].combine_chunks()) for name in table.column_names}
         return pd.DataFrame(columns)
-
-    @cached_property
-    def _ordered(self) -> list[tuple[dict[str, Any], Listed]]:
-        """The items, each with its entry, by kind and then by id."""
-        values = {
-            side: {name: column.python() for name, column in columns.items()}
-            for side, columns in self.sides.items()
-        }
-        pairs = []
-        for entry in self.listed:
-            item: dict[str, Any] = {"change": entry.change}
-            if entry.change == "changed":
-                item["columns"] = entry.columns
-            for side, columns in values.items():
-                if (place := getattr(entry, side)) is not None:
-                    item[side] = {name: column[place] for name, column in columns.items()}
-            pairs.append((item, entry))
-        try:
-            return sorted(pairs, key=lambda pair: self._rank(pair[0]))
-        except (TypeError, ArithmeticError):  # The ids have no order among themselves.
-            return sorted(pairs, key=lambda pair: json_text(self._rank(pair[0])))
-
-    def _rank(self, item: dict[str, Any]) -> list[Any]:
-        row = item.get("before") or item.get("after") or {}
-        values = [row[name] for name in self.ids or row if row]
-        return [CHANGES.index(item["change"]), *((value is None, value) for value in values)]

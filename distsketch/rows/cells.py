@@ -11,12 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError
-from distsketch.jit import Array, Word, frozen, kernel, u64
+from distsketch.jit import Array, Word, kernel, u64
 from distsketch.keys.arrays import from_bytes, null_mask, to_numpy, unwrapped, value_type
 from distsketch.keys.fingerprint import fingerprints
 from distsketch.recovery.hashing import random_words, scramble
 from distsketch.rows.nested import MAP_KEY, MAP_VALUE, Path, fields_of, items_of
-from distsketch.rows.numbers import number_words
+from distsketch.rows.numbers import number_words, time_counts
+from distsketch.rows.tolerance import Tolerance
 from distsketch.rows.uuids import mark_uuids
 
 _FAMILY_TESTS = {
@@ -48,8 +49,6 @@ FAMILIES = frozenset(_FAMILY_TESTS)
 # A family's tag is mixed into its words, so that null, "", 0, false and [] all differ.
 _TAGS = dict(zip(_FAMILY_TESTS, random_words(0, "families", len(_FAMILY_TESTS)), strict=True))
 NULL_WORD = _TAGS["null"]
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_SECONDS_A_DAY = 86_400
 
 
 class Rules(NamedTuple):
@@ -58,6 +57,8 @@ class Rules(NamedTuple):
     places: int | None = None  # Numbers are rounded to so many.
     folded: frozenset[Path] | None = frozenset()  # Where UUIDs have no case. None is everywhere.
     path: Path = ()  # Where the values at hand are.
+    tolerance: Tolerance | None = None
+    only_shape: bool = False  # Whether no difference counts between values that have a tolerance.
 
     def within(self, field: str) -> "Rules":
         return self._replace(path=(*self.path, field))
@@ -121,7 +122,9 @@ def _plain_words(array: pa.Array, rules: Rules) -> Array:
     elif family == "struct":
         words = _struct_words(array, rules)
     else:
-        words = _time_words(array)
+        words = _hash_times(*time_counts(array))
+    if rules.tolerance:
+        rules.tolerance.blur(words, array, wholly=rules.only_shape)
     words ^= _TAGS[family]
     return words
 
@@ -139,21 +142,13 @@ def _string_words(array: pa.Array, family: str, rules: Rules) -> Array:
     return words
 
 
-def _time_words(array: pa.Array) -> Array:
-    """A date is its midnight, and a timestamp with no zone is read as UTC."""
-    counts = to_numpy(array).astype(np.int64, copy=False)
-    if pa.types.is_date32(array.type):
-        return _hash_times(frozen(counts * _SECONDS_A_DAY), 1)
-    return _hash_times(frozen(counts), _PER_SECOND[getattr(array.type, "unit", "ms")])
-
-
 def _collection_words(array: pa.Array, rules: Rules) -> Array:
     """The order of a list's items counts, and that of a map's does not."""
     lengths, values, keys = items_of(array)
     if keys is None:
         return _hash_runs(cell_words(values, rules), lengths, True)
     words = cell_words(values, rules.within(MAP_VALUE))
-    add_salted(words, cell_words(keys, rules.within(MAP_KEY)), u64(0))
+    add_salted(words, cell_words(keys, rules.within(MAP_KEY)._replace(tolerance=None)), u64(0))
     return _hash_runs(words, lengths, False)
 
 

@@ -1,160 +1,206 @@
-"""From the entries that did not cancel to rows that were removed, added and changed."""
+"""From the rows that did not cancel to those that were removed, added and changed."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import groupby, islice, pairwise, zip_longest
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from distsketch.jit import Array
-from distsketch.recovery.peeling.scheme import Recovered
-from distsketch.recovery.peeling.table import Entries
-from distsketch.rows.column_sketch import ColumnSketch
+from distsketch.jit import Array, helper, kernel
+from distsketch.rows.matching import NO_MEASURES, Measures, all_close
+from distsketch.rows.remainder import SignedRows
 
-REMOVED, ADDED, CHANGED = "removed", "added", "changed"
+CHANGED, REMOVED, ADDED = KINDS = range(3)
+ABSENT = -1  # The place of a row on the side that lacks it.
 # Rows that share an id are paired by likeness, unless there are more pairs than this to try.
 _MOST_PAIRS = 4096
-_CENSUS_ERROR = 0.01  # The standard error of `Recovered.distinct`, as a share of it.
+
+
+class Changes(NamedTuple):
+    """Differences, with a line for each in every array. A pair is of BEFORE's and AFTER's."""
+
+    ids: Array
+    contents: Array  # A pair.
+    places: Array  # A pair.
+    copies: Array
+    columns: Array  # A mask over `RowHasher.values`: where a changed row changed.
+    explained: Array  # Whether it is a changed row whose columns are known.
+
+    @classmethod
+    def joined(cls, parts: Sequence["Changes"]) -> "Changes":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def size(self) -> int:
+        return len(self.ids)
+
+    @property
+    def kinds(self) -> Array:
+        kinds: Array = REMOVED * (self.places[:, 1] == ABSENT) + ADDED * (
+            self.places[:, 0] == ABSENT
+        )
+        return kinds
+
+    @property
+    def first_places(self) -> Array:
+        """The place of each in BEFORE or, for an added row, in AFTER."""
+        return np.where(self.places[:, 0] == ABSENT, self.places[:, 1], self.places[:, 0])
+
+    def take(self, lines: Array) -> "Changes":
+        return Changes(*(array.take(lines, axis=0) for array in self))
+
+    def earliest(self, n: int) -> "Changes":
+        """Return the first n of each kind, in the order of their places, so few are read again."""
+        kinds, places, lines = self.kinds, self.first_places, []
+        for kind in KINDS:
+            own = np.flatnonzero(kinds == kind)
+            if len(own) > n:
+                own = own[places[own] <= np.partition(places[own], n)[n]]
+            lines.append(own[np.argsort(places[own], kind="stable")[:n]])
+        return self.take(np.concatenate(lines))
+
+    def chosen(self, n: int) -> "Changes":
+        """Choose n rows to show, taking each kind in turn. One with copies is there that often."""
+        n = min(n, int(self.copies.sum()))
+        first = self.earliest(n)
+        kinds, lines = first.kinds, []
+        for kind in KINDS:
+            own = np.flatnonzero(kinds == kind)
+            ends = np.minimum(np.cumsum(first.copies[own]), n)
+            lines.append(np.repeat(own, np.diff(ends, prepend=0)))
+        turns = np.concatenate([np.arange(len(own)) for own in lines])
+        return first.take(np.concatenate(lines)[np.argsort(turns, kind="stable")[:n]])
 
 
 @dataclass(frozen=True)
-class Change:
-    """Some copies of one difference. `before` and `after` are numbers of entries."""
+class Counts:
+    """The sums over some changes. Those of different ids add up."""
 
-    id: int
-    before: int | None
-    after: int | None
-    copies: int
-    columns: Array | None = None  # A mask over `RowHasher.values`, if it changed and that is known.
+    rows: Array  # Of each kind.
+    squares: Array  # Of the copies, for each kind. Copies make a sample less sure.
+    columns: Array  # In how many rows each column is known to have changed.
+    explained: int  # The changed rows whose columns are known.
+    shared_ids: int  # The ids of changed rows that have other differences too.
 
-    @property
-    def kind(self) -> str:
-        if self.before is None:
-            return ADDED
-        return REMOVED if self.after is None else CHANGED
+    @classmethod
+    def of(cls, changes: Changes) -> "Counts":
+        kinds, copies, ids = changes.kinds, changes.copies, np.sort(changes.ids)
+        shared = np.unique(ids[1:][ids[1:] == ids[:-1]])
+        if len(shared):
+            shared = shared[np.isin(shared, changes.ids[kinds == CHANGED])]
+        return cls(
+            np.array([copies[kinds == kind].sum() for kind in KINDS]),
+            np.bincount(kinds, np.square(copies, dtype=float), len(KINDS)),
+            np.einsum("i,ij->j", copies, changes.columns),
+            int(copies[changes.explained].sum()),
+            len(shared),
+        )
+
+    def __add__(self, other: "Counts") -> "Counts":
+        return Counts(*map(operator.add, vars(self).values(), vars(other).values()))
 
 
-def changes_of(entries: Entries, vectors: Array, known: Array) -> list[Change]:
+def changes_of(
+    rows: SignedRows, known: Array | None = None, measures: Measures = NO_MEASURES
+) -> Changes:
     """Pair the rows that each id lost with those that it gained.
 
-    `vectors` has the hashes of the cells of each entry that is `known`.
+    `known` tells which rows have their cells, if not all do. With `measures`, two cells of one
+    shape differ only if they are not close.
     """
-    ids, copies, changes = entries.ids.tolist(), entries.copies.tolist(), []
-    for id_, group in groupby(range(len(ids)), ids.__getitem__):
-        left = {entry: abs(copies[entry]) for entry in group}
-        lost = [entry for entry in left if copies[entry] < 0]
-        gained = [entry for entry in left if copies[entry] > 0]
-        for before, after in _pairs(lost, gained, left, vectors, known):
-            if paired := min(left[before], left[after]):
-                left[before] -= paired
-                left[after] -= paired
-                is_known = known[before] and known[after]
-                columns = vectors[before] != vectors[after] if is_known else None
-                changes.append(Change(id_, before, after, paired, columns))
-        changes += [Change(id_, entry, None, left[entry]) for entry in lost if left[entry]]
-        changes += [Change(id_, None, entry, left[entry]) for entry in gained if left[entry]]
-    return changes
+    known = np.ones(rows.size, bool) if known is None else known
+    order, left = np.flatnonzero(rows.copies), rows.copies.copy()
+    order = order[np.argsort(rows.ids[order])]
+    ids, is_first = rows.ids[order], np.ones(len(order), bool)
+    is_first[1:] = ids[1:] != ids[:-1]
+    starts = np.flatnonzero(is_first)
+    sizes = np.diff(starts, append=len(order))
+    parts = [_pair_two(order[starts[sizes == 2]], order[starts[sizes == 2] + 1], left)]
+    if (crowded := sizes > 2).any():
+        own = order[np.repeat(crowded, sizes)]
+        own = own[np.lexsort([rows.contents[own], rows.ids[own]])]  # However they came.
+        parts.append(_pair_many(rows.cells, measures, known, own, sizes[crowded], left))
+    alone = order[left[order] != 0]
+    sides = np.column_stack([left[alone] < 0, left[alone] > 0])
+    parts.append((np.where(sides, alone[:, np.newaxis], ABSENT), np.abs(left[alone])))
+    pairs, copies = map(np.concatenate, zip(*parts, strict=True))
+    columns, explained = _changed_columns(rows.cells, pairs, known, measures)
+    places = np.where(pairs == ABSENT, ABSENT, rows.places[pairs])
+    ids = rows.ids[np.maximum(pairs[:, 0], pairs[:, 1])]
+    return Changes(ids, rows.contents[pairs], places, copies, columns, explained)
 
 
-def _pairs(
-    lost: list[int], gained: list[int], left: dict[int, int], vectors: Array, known: Array
-) -> Iterator[tuple[int, int]]:
-    """Propose pairs, the likest first if that can be told, until one side has no copies `left`."""
-    if 1 < len(lost) * len(gained) <= _MOST_PAIRS and known[lost + gained].all():
-        distances = (vectors[lost][:, np.newaxis] != vectors[gained]).sum(axis=2)
-        for place in np.argsort(distances, axis=None, kind="stable").tolist():
-            yield lost[place // len(gained)], gained[place % len(gained)]
-        return
-    i = j = 0
-    while i < len(lost) and j < len(gained):
-        yield lost[i], gained[j]
-        i, j = i + (left[lost[i]] == 0), j + (left[gained[j]] == 0)
+@helper
+def _differ(cells: Array, measures: Measures, i: int, j: int, column: int) -> bool:
+    if cells[column, i] != cells[column, j]:
+        return True
+    return measures.columns > 0 and not all_close(measures, i, j, column, column + 1)
 
 
-def changes_from_sketch(
-    entries: Entries, vectors: Array, known: Array, sketch: ColumnSketch
-) -> list[Change]:
-    """Like `changes_of`, where the vectors of a side must come from the sketch of all entries."""
-    vectors, known = vectors.copy(), known.copy()
-    sketch.fill_vectors(entries, vectors, known)
-    changes = changes_of(entries, vectors, known)
-    by_id = sketch.changes_by_id(entries, vectors, known)
-    times = Counter(change.id for change in changes)
-    # What does not cancel in an id's rows is the change of one row only if it has no other.
-    return [
-        replace(change, columns=by_id[change.id])
-        if change.kind == CHANGED and times[change.id] == 1 and change.id in by_id
-        else change
-        for change in changes
-    ]
+@kernel
+def _changed_columns(
+    cells: Array, pairs: Array, known: Array, measures: Measures
+) -> tuple[Array, Array]:
+    columns, explained = (
+        np.zeros((len(pairs), len(cells)), np.bool_),
+        np.zeros(len(pairs), np.bool_),
+    )
+    for line in range(len(pairs)):
+        i, j = pairs[line, 0], pairs[line, 1]
+        explained[line] = i != ABSENT and j != ABSENT and known[i] and known[j]
+    for column in range(len(cells)):
+        for line in range(len(pairs)):
+            if explained[line]:
+                columns[line, column] = _differ(
+                    cells, measures, pairs[line, 0], pairs[line, 1], column
+                )
+    return columns, explained
 
 
-def chosen(changes: Sequence[Change], n: int) -> list[Change]:
-    """Choose n rows to show, taking each kind in turn. A row with copies is there that often."""
-
-    def rows_of(kind: str) -> Iterator[Change]:
-        return (c for c in changes if c.kind == kind for _ in range(c.copies))
-
-    turns = zip_longest(*map(rows_of, (CHANGED, REMOVED, ADDED)))
-    return list(islice((change for turn in turns for change in turn if change), min(n, 2**62)))
-
-
-def shared_ids(changes: Sequence[Change]) -> int:
-    """Count the ids of changed rows that have other differences too, and so are not unique."""
-    repeated = {a.id for a, b in pairwise(changes) if a.id == b.id}
-    return len(repeated & {change.id for change in changes if change.kind == CHANGED})
+def _pair_two(first: Array, second: Array, left: Array) -> tuple[Array, Array]:
+    """Pair the rows of ids that have two. Return the pairs and their copies, taken from `left`."""
+    is_lost = left[first] < 0
+    lost, gained = np.where(is_lost, first, second), np.where(is_lost, second, first)
+    copies = np.maximum(np.minimum(-left[lost], left[gained]), 0)
+    left[lost] += copies
+    left[gained] -= copies
+    return np.column_stack([lost[copies > 0], gained[copies > 0]]), copies[copies > 0]
 
 
-def counts_of(changes: Sequence[Change]) -> dict[str, int]:
-    counts = dict.fromkeys((REMOVED, ADDED, CHANGED), 0)
-    for change in changes:
-        counts[change.kind] += change.copies
-    return counts
+@kernel
+def _pair_many(
+    cells: Array, measures: Measures, known: Array, rows: Array, sizes: Array, left: Array
+) -> tuple[Array, Array]:
+    """Like `_pair_two`, for runs of `rows` with one id. The likest go first, if that is known."""
+    pairs, copies = np.empty((len(rows), 2), np.int64), np.empty(len(rows), np.int64)
+    size = start = 0
+    for run in sizes:
+        own, start = rows[start : start + run], start + run
+        lost, gained = own[left[own] < 0], own[left[own] > 0]
+        if len(lost) * len(gained) <= _MOST_PAIRS and known[own].all():
+            distances = np.zeros(len(lost) * len(gained))
+            for pair in range(len(distances)):
+                i, j = lost[pair // len(gained)], gained[pair % len(gained)]
+                for column in range(len(cells)):
+                    distances[pair] += _differ(cells, measures, i, j, column)
+            for pair in np.argsort(distances, kind="mergesort"):
+                i, j = lost[pair // len(gained)], gained[pair % len(gained)]
+                size = _use(i, j, left, pairs, copies, size)
+            continue
+        a = b = 0
+        while a < len(lost) and b < len(gained):
+            size = _use(lost[a], gained[b], left, pairs, copies, size)
+            a, b = a + (left[lost[a]] == 0), b + (left[gained[b]] == 0)
+    return pairs[:size], copies[:size]
 
 
-def estimated_counts(
-    recovered: Recovered, sample: Sequence[Change], before: int, after: int, *, has_ids: bool
-) -> dict[str, int]:
-    """Estimate the counts past the capacity, given the rows of each side.
-
-    Added less removed rows is known exactly. The other entries come in pairs, each a changed row
-    or a removed and an added one. The census tells how many, and the sample of which sort.
-    """
-    seen, surplus = counts_of(sample), abs(after - before)
-    sampled = len(recovered.entries)
-    weight = recovered.distinct / max(sampled, 1)  # How many rows each one sampled stands for.
-    copies = weight * np.abs(recovered.entries.copies).sum() if sampled else recovered.distinct
-    swapped = seen[REMOVED] if after >= before else seen[ADDED]
-    pairs, seen_pairs = max(copies - surplus, 0) / 2, seen[CHANGED] + swapped
-    if surplus and sampled:
-        # Beside a large surplus, the pairs are lost in the census's error, and the sample is the
-        # better guide. Each counts by its precision.
-        census_variance, sample_variance = (_CENSUS_ERROR * copies / 2) ** 2, weight**2 * seen_pairs
-        trust = census_variance / (census_variance + sample_variance)
-        pairs += trust * (weight * seen_pairs - pairs)
-    pairs = min(max(round(pairs), seen_pairs, not surplus), before, after)
-    changed = round(pairs * seen[CHANGED] / seen_pairs) if seen_pairs else pairs * has_ids
-    return {
-        REMOVED: pairs - changed + max(before - after, 0),
-        ADDED: pairs - changed + max(after - before, 0),
-        CHANGED: changed,
-    }
-
-
-def column_counts(
-    changes: Sequence[Change], changed: int, columns: int, sketch: ColumnSketch | None
-) -> tuple[Array, bool]:
-    """Return in how many of the `changed` rows each column changed, and whether that is exact."""
-    counts, explained = np.zeros(columns, np.int64), 0
-    for change in changes:
-        if change.columns is not None:
-            counts += change.copies * change.columns
-            explained += change.copies
-    if explained >= changed:
-        return counts, True
-    shares = sketch.shares() if sketch else None
-    if shares is None:
-        shares = counts / max(explained, 1)
-    estimates = np.ceil(shares * changed).astype(np.int64)
-    return np.clip(estimates, counts, counts + changed - explained), False
+@helper
+def _use(i: int, j: int, left: Array, pairs: Array, copies: Array, size: int) -> int:
+    """Pair the copies that are `left` of a lost row and a gained one. Return the new size."""
+    paired = min(-left[i], left[j])
+    if paired <= 0:
+        return size
+    left[i], left[j] = left[i] + paired, left[j] - paired
+    pairs[size, 0], pairs[size, 1], copies[size] = i, j, paired
+    return size + 1

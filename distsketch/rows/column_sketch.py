@@ -14,7 +14,9 @@ from distsketch.recovery.peeling import census, field
 from distsketch.recovery.peeling.syndromes import sparse_vectors, syndromes_of
 from distsketch.recovery.peeling.table import Entries, entry_words
 from distsketch.recovery.peeling.vectors import add_vectors, solve_vectors
+from distsketch.rows.changes import CHANGED, Changes, changes_of
 from distsketch.rows.hasher import RowHashes
+from distsketch.rows.remainder import SignedRows
 
 # Tables by id, in which the two versions of a row cancel in all but the changed columns. Each has
 # so many syndromes a cell, and so many sums in all. The first has room for 20,000 ids.
@@ -76,7 +78,23 @@ class ColumnSketch:
             field.negated(self.census, census.MODULUS),
         )
 
-    def fill_vectors(self, entries: Entries, vectors: Array, known: Array) -> None:
+    def changes(self, entries: Entries, rows: SignedRows, known: Array) -> Changes:
+        """Like `changes_of`, where the cells that are not `known` must come from this sketch.
+
+        `entries` must be all that did not cancel, and `rows` the same, with the cells so far.
+        """
+        vectors, known = rows.cells.T.astype(np.uint32, order="C"), known.copy()
+        self._fill_vectors(entries, vectors, known)
+        changes = changes_of(rows._replace(cells=vectors.T.astype(u64, order="C")), known)
+        by_id = self._changes_by_id(entries, vectors, known)
+        # What does not cancel in an id's rows is the change of one row only if it has no other.
+        _, lines, times = np.unique(changes.ids, return_index=True, return_counts=True)
+        for line in lines[(times == 1) & (changes.kinds[lines] == CHANGED)]:
+            if (columns := by_id.get(int(changes.ids[line]))) is not None:
+                changes.columns[line], changes.explained[line] = columns, True
+        return changes
+
+    def _fill_vectors(self, entries: Entries, vectors: Array, known: Array) -> None:
         """Find the vectors of entries that are not yet `known`, as far as can be, in place."""
         table, words = self.by_entry.copy(), entry_words(entries.ids, entries.contents)
         add_vectors(table, words[known], _scaled(vectors[known], -entries.copies[known]))
@@ -86,7 +104,7 @@ class ColumnSketch:
         shares = [pow(copies, -1, field.PRIME) for copies in entries.copies[found].tolist()]
         vectors[found], known[found] = _scaled(sums[solved], np.array(shares, np.int64)), True
 
-    def changes_by_id(self, entries: Entries, vectors: Array, known: Array) -> dict[int, Array]:
+    def _changes_by_id(self, entries: Entries, vectors: Array, known: Array) -> dict[int, Array]:
         """Return in which columns an id's rows do not cancel, for the ids where that can be told.
 
         Ids whose vectors are all `known` are only taken out of the way.
@@ -108,12 +126,16 @@ class ColumnSketch:
         return changes
 
     def shares(self) -> Array | None:
-        """Estimate the share of changed rows that changed in each column, if any can be seen."""
+        """Estimate the share of changed rows that changed in each column, if any can be seen.
+
+        Each line has an estimate, and the low and the high end of its interval.
+        """
         is_clean = np.count_nonzero(self.census[:, :, -_PRESENCE_LANES:], axis=2) == 0
         changed = (self.census[:, :, :-_PRESENCE_LANES] != 0) & is_clean[:, :, np.newaxis]
         occupied = np.column_stack([changed.sum(axis=1), changed.any(axis=2).sum(axis=1)])
         counts = census.likeliest_counts(occupied, is_clean.sum(axis=1), self.census.shape[1])
-        return np.minimum(counts[:-1] / counts[-1], 1) if counts[-1] else None
+        likeliest, low, high = counts[-1]
+        return np.minimum(counts[:-1] / [likeliest, high, low], 1) if likeliest else None
 
 
 def _table(width: int, sums: int) -> Array:

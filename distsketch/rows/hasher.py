@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from distsketch.recovery.peeling.table import CONTENT_BITS, ID_BITS
 from distsketch.rows.cells import Rules, add_salted, cell_words, key_words
 from distsketch.rows.kinds import Kinds
 from distsketch.rows.nested import Path, name_keys
+from distsketch.rows.tolerance import Tolerance
 
 # With no id, a row's id is its whole hash times this odd number, so that the highest bits of the
 # two, which are all that a sketch holds, together have all 64.
@@ -41,7 +42,20 @@ class RowHasher:
     ids: tuple[str, ...] = ()
     places: int | None = None  # Of --round.
     seed: int = 0
-    folded: frozenset[Path] | None = frozenset()  # As in `Rules`.
+    # These are as in `Rules`. Ids have no tolerance.
+    folded: frozenset[Path] | None = frozenset()
+    tolerance: Tolerance | None = None
+    only_shape: bool = False
+
+    @cached_property
+    def exact(self) -> "RowHasher":
+        """The same with no tolerance."""
+        return replace(self, tolerance=None)
+
+    @cached_property
+    def shaper(self) -> "RowHasher":
+        """The hasher of all that has no tolerance."""
+        return replace(self, only_shape=True)
 
     @cached_property
     def keys(self) -> dict[str, str]:
@@ -81,9 +95,11 @@ class RowHasher:
                 "--ignore and --rename even out the columns."
             )
 
-    def slices(self, arrays: Sequence[pa.Array]) -> Iterator[Sequence[pa.Array]]:
+    def slices(
+        self, arrays: Sequence[pa.Array], most_rows: int = _CELLS_AT_ONCE
+    ) -> Iterator[Sequence[pa.Array]]:
         """Cut a batch, which is one array for each column, into parts that are cheap to hash."""
-        rows, step = len(arrays[0]), max(1, _CELLS_AT_ONCE // len(arrays))
+        rows, step = len(arrays[0]), max(1, min(most_rows, _CELLS_AT_ONCE // len(arrays)))
         for start in range(0, rows, step):
             yield [array.slice(start, step) for array in arrays] if step < rows else arrays
 
@@ -98,14 +114,19 @@ class RowHasher:
     def row_ids(self, arrays: Sequence[pa.Array]) -> Array:
         """Return the ids alone, which costs less than `hashed` if there are id columns."""
         if not self.ids:
-            return self.hashed(arrays).ids
+            return self.shaper.hashed(arrays).ids
         return self._sums(self.ids, dict(zip(self.columns, arrays, strict=True)))
 
     def hashed(self, arrays: Sequence[pa.Array]) -> RowHashes:
         """Hash a batch. Raises `DistsketchError` for a column that cannot be compared."""
         by_name = dict(zip(self.columns, arrays, strict=True))
         contents = self._sums(self.ids or self.columns, by_name)
-        ids = contents.copy() if self.ids else contents * _SPREAD
+        if self.ids:
+            ids = contents.copy()
+        elif self.tolerance and not self.only_shape:  # Rows that may be equal must have one id.
+            ids = self.row_ids(arrays)
+        else:
+            ids = contents * _SPREAD
         cells = np.empty((len(self.values), len(ids)), u64)
         for words, name in zip(cells, self.values, strict=True):
             words[:] = self._words(name, by_name[name])
@@ -114,10 +135,10 @@ class RowHasher:
 
     def entries(self, hashes: RowHashes) -> RowHashes:
         """Shorten hashes to those that a sketch holds."""
-        ids, cells = hashes.ids >> u64(64 - ID_BITS), np.empty(hashes.cells.shape, np.uint32)
+        ids, cells = short_ids(hashes.ids), np.empty(hashes.cells.shape, np.uint32)
         for short, words, name in zip(cells, hashes.cells, self.values, strict=True):
             _hash_cells(short, words, ids, self._salts[name])
-        return RowHashes(ids, hashes.contents >> u64(64 - CONTENT_BITS), cells)
+        return RowHashes(ids, short_contents(hashes.contents), cells)
 
     def _sums(self, names: Sequence[str], by_name: dict[str, pa.Array]) -> Array:
         sums = np.zeros(len(by_name[names[0]]), u64)
@@ -126,8 +147,22 @@ class RowHasher:
         return sums
 
     def _words(self, name: str, array: pa.Array) -> Array:
+        tolerance = None if name in self.ids else self.tolerance
+        rules = Rules(self.places, self.folded, (self.keys[name],), tolerance, self.only_shape)
         with _naming(name):
-            return cell_words(array, Rules(self.places, self.folded, (self.keys[name],)))
+            return cell_words(array, rules)
+
+
+def short_ids(ids: Array) -> Array:
+    """Return the part of each id that a sketch holds."""
+    short: Array = ids >> u64(64 - ID_BITS)
+    return short
+
+
+def short_contents(contents: Array) -> Array:
+    """Return the part of each content that a sketch holds."""
+    short: Array = contents >> u64(64 - CONTENT_BITS)
+    return short
 
 
 @contextmanager

@@ -16,12 +16,14 @@ from distsketch.recovery.hashing import scramble
 MOST_PLACES = 18
 _NO_ROUNDING = 1000  # More places than any decimal has.
 _NAN = u64(0x7FF8_0000_0000_0000)
-_POWERS = np.array([float(10**exponent) for exponent in range(23)])  # Those that floats hold.
+POWERS = np.array([float(10**exponent) for exponent in range(23)])  # Those that floats hold.
 # Every decimal of 15 digits is the shortest form of its float, and none of over 17 digits is.
 _ALWAYS_SHORTEST, _NEVER_SHORTEST = 10**15, 10**17
 # Below this many units of the last place, float32 is fine enough to tell a half from its
 # neighbours, and below the next, a half has at most 15 digits.
 _NARROW_HALVES, _PLAIN_HALVES = 1e6, 1e14
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_SECONDS_A_DAY = 86_400
 _LIMBS, _LIMB = 8, 2**32 - 1  # A magnitude is 256 bits, in limbs of 32, the lowest first.
 
 
@@ -38,6 +40,17 @@ def number_words(array: pa.Array, places: int | None) -> Array:
     return _integer_words(frozen(values.astype(np.int64, copy=False)), True)
 
 
+def time_counts(array: pa.Array) -> tuple[Array, int]:
+    """Return times as counts of a unit, and how many of those make a second.
+
+    A date is its midnight, and a timestamp with no zone is read as UTC.
+    """
+    counts = to_numpy(array).astype(np.int64, copy=False)
+    if pa.types.is_date32(array.type):
+        return frozen(counts * _SECONDS_A_DAY), 1
+    return frozen(counts), _PER_SECOND[getattr(array.type, "unit", "ms")]
+
+
 def _float_words(values: Array, places: int | None) -> Array:
     if places is None:
         return _bits(frozen(values))
@@ -46,31 +59,37 @@ def _float_words(values: Array, places: int | None) -> Array:
     if len(rows := np.flatnonzero(too_long)):
         # These are between 10^−4 and 2^52, so 21 places hold all 17 of their digits.
         printed = from_numpy(values[rows]).cast(pa.string()).cast(pa.decimal128(38, 21))
-        words[rows] = _read_decimals(printed, places)[0]
+        words[rows] = read_decimals(printed, places)[0]
     return words
 
 
 def _decimal_words(array: pa.Array, places: int | None) -> Array:
-    words, is_float = _read_decimals(array, _NO_ROUNDING)
+    words, is_float = read_decimals(array)
     if places is None or array.type.scale <= places:
         return words
     # A decimal that equals a float is rounded as that float, so rounding never parts the two.
     words[is_float] = _float_words(words[is_float].view(np.float64), places)
     if len(rows := np.flatnonzero(~is_float)):
-        words[rows] = _read_decimals(array.take(from_numpy(rows)), places)[0]
+        words[rows] = read_decimals(array.take(from_numpy(rows)), places)[0]
     return words
 
 
-def _read_decimals(array: pa.Array, places: int) -> tuple[Array, Array]:
-    """Return the words of decimals, and which of those are the bits of a float."""
+def decimal_parts(array: pa.Array) -> tuple[Array, int]:
+    """Return the digits of each decimal as a line of 64-bit parts, and their scale, 0 or more."""
     if array.type.scale < 0:
         array = array.cast(pa.decimal256(76, 0))
     if array.type.byte_width == 4:
         array = array.cast(pa.decimal64(18, array.type.scale))
-    stored = raw_numbers(array, f"V{array.type.byte_width}").view(np.int64).reshape(len(array), -1)
+    width = array.type.byte_width
+    stored = raw_numbers(array, f"V{width}").view(np.int64).reshape(len(array), width // 8)
     if array.null_count:
         stored = np.where(null_mask(array)[:, np.newaxis], 0, stored)
-    words, is_float, digits, scales = _decimals(frozen(stored), array.type.scale, places)
+    return frozen(stored), array.type.scale
+
+
+def read_decimals(array: pa.Array, places: int = _NO_ROUNDING) -> tuple[Array, Array]:
+    """Return the words of decimals, and which of those are the bits of a float."""
+    words, is_float, digits, scales = _decimals(*decimal_parts(array), places)
     if len(rows := np.flatnonzero(digits)):
         floats, is_shortest = _nearest_floats(digits[rows], scales[rows])
         words[rows[is_shortest]] = floats[is_shortest].view(u64)
@@ -126,7 +145,7 @@ def _integer_words(values: Array, signed: bool) -> Array:
 def _rounded(values: Array, places: int) -> tuple[Array, Array]:
     """Round floats as they print, halves away from zero. Mark those with too many digits for it."""
     rounded, too_long = values.copy(), np.zeros(len(values), np.bool_)
-    power = _POWERS[places]
+    power = POWERS[places]
     for i in range(len(values)):
         size = abs(values[i])
         units = np.floor(size * power)
@@ -155,15 +174,15 @@ def _decimals(stored: Array, scale: int, places: int) -> tuple[Array, Array, Arr
         is_short = -_ALWAYS_SHORTEST < low < _ALWAYS_SHORTEST
         for part in range(1, parts):
             is_short &= stored[i, part] == low >> 63
-        if is_short and scale <= places and scale < len(_POWERS):
-            words[i] = _float_word(low / _POWERS[scale])
+        if is_short and scale <= places and scale < len(POWERS):
+            words[i] = _float_word(low / POWERS[scale])
             continue
         is_negative = stored[i, parts - 1] < 0
         _load_magnitude(limbs, stored[i], is_negative)
         used, left = _shorten(limbs, 2 * parts, scale, places)
         sign, small = -1 if is_negative else 1, limbs[0] | (limbs[1] << u64(32))
-        if used <= 2 and small < u64(_ALWAYS_SHORTEST) and left < len(_POWERS):
-            words[i] = _float_word(sign * i64(small) / _POWERS[left])
+        if used <= 2 and small < u64(_ALWAYS_SHORTEST) and left < len(POWERS):
+            words[i] = _float_word(sign * i64(small) / POWERS[left])
         elif not left and _span(limbs, used) <= 53:
             whole = 0.0
             for limb in range(used - 1, -1, -1):

@@ -4,8 +4,9 @@ import hashlib
 import io
 import os
 import re
+import tempfile
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import IO
@@ -182,16 +183,21 @@ class Location:
             with self.open(read_ahead=False) as stream:
                 return stream.read(size)
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes | Iterable[bytes]) -> None:
         """Replace the file whole, or leave it as it was."""
         with self.explained("write"):
             if self.is_local:
-                _write_local(self.path, data)
+                _write_local(self.path, [data] if isinstance(data, bytes) else data)
             else:  # An object store shows an object only once it is complete.
                 filesystem, path = self.filesystem()
                 if not filesystem.async_impl:  # Its folders are real, and must be there first.
                     filesystem.makedirs(path.rpartition("/")[0] or "/", exist_ok=True)
-                filesystem.pipe_file(path + self.url.query, data)
+                if isinstance(data, bytes):
+                    filesystem.pipe_file(path + self.url.query, data)
+                    return
+                with tempfile.TemporaryDirectory() as folder:  # So a failure sends nothing.
+                    _write_local(staged := os.path.join(folder, "output"), data)
+                    filesystem.put_file(staged, path + self.url.query)
 
     def check_writable(self, *, as_folder: bool = False) -> None:
         """Fail now, and not after a long job, if a local file plainly cannot be written."""
@@ -242,10 +248,10 @@ def _is_stream(path: str) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
-def _write_local(path: str, data: bytes) -> None:
+def _write_local(path: str, chunks: Iterable[bytes]) -> None:
     if _is_stream(path):  # A rename would replace the device or pipe itself.
         with open(path, "wb") as stream:
-            stream.write(data)
+            stream.writelines(chunks)
         return
     path = os.path.realpath(path)
     folder = os.path.dirname(path)
@@ -255,7 +261,7 @@ def _write_local(path: str, data: bytes) -> None:
         with open(temporary, "xb") as stream:
             with suppress(OSError):  # A file that was private stays private.
                 os.chmod(temporary, os.stat(path).st_mode)
-            stream.write(data)
+            stream.writelines(chunks)
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(temporary, path)

@@ -1,57 +1,48 @@
-"""compare: sketch the rows of each side, subtract, and fetch the few that are left."""
+"""compare: which rows of two tables were removed, added and changed.
 
-import logging
-from typing import Any
+`sides` opens the two and matches their columns. Two datasets are then compared by `exact`, and
+anything else by `sketched`. Either gives `Findings`, of which the result is made.
+"""
 
-from dask.delayed import Delayed
-
-from distsketch.commands.compare import passes
+from distsketch.commands.compare.exact import compare_datasets
+from distsketch.commands.compare.findings import comparison_of
+from distsketch.commands.compare.passes import computed, counted
 from distsketch.commands.compare.sides import Sides, open_sides
-from distsketch.commands.compare.sketched import explained
+from distsketch.commands.compare.sketched import compare_sketches
 from distsketch.commands.request import Request
 from distsketch.execution.runners import Runner
+from distsketch.notes import tell
 from distsketch.results.comparison import Comparison
 from distsketch.rows.sketch import RowContents
 from distsketch.sources.dataset import Scan
 
-_log = logging.getLogger("distsketch")
-
 
 def run(request: Request, runner: Runner) -> Comparison:
     sides = open_sides(request, runner)
+    for note in sides.notes:
+        tell(note)
     if sides.obstacle:
         return _by_columns_alone(sides, runner)
-    graphs = {
-        side: passes.encoded(source, sides.hasher)
-        for side, source in sides.each.items()
-        if isinstance(source, Scan)
-    }
-    if isinstance(sides.shared, Scan):
-        graphs["shared"] = passes.counted(sides.shared)
-    made = {**sides.each, "shared": sides.shared, **_computed(graphs, "Encoding rows", runner)}
-    comparison = explained(sides, made["before"], made["after"], made["shared"], request.n, runner)
-    for note in comparison.notes:
-        _log.warning(note)
+    compare = compare_datasets if len(sides.at_hand) == 2 else compare_sketches
+    findings = compare(sides, request, runner)
+    comparison = comparison_of(findings, sides, _rows({"": sides.shared}, runner)[""])
     if request.where and not any(comparison.rows.values()):
-        _log.warning(f"No row passes the filter {' and '.join(request.where)}.")
+        tell(f"No row passes the filter {' and '.join(request.where)}.")
     return comparison
 
 
 def _by_columns_alone(sides: Sides, runner: Runner) -> Comparison:
     """The columns differ, and of the rows nothing is known but how many there are."""
-    graphs = {s: passes.counted(each) for s, each in sides.each.items() if isinstance(each, Scan)}
-    stored = {s: each.rows for s, each in sides.each.items() if isinstance(each, RowContents)}
-    found = stored | _computed(graphs, "Counting rows", runner)
-    before, after = found["before"], found["after"]
+    rows = _rows(
+        {s: e.rows if isinstance(e, RowContents) else e for s, e in sides.each.items()}, runner
+    )
+    before, after = rows.values()
     counts = {"removed": max(before - after, 0), "added": max(after - before, 0), "changed": 0}
-    rows = {"before": before, "after": after}
     return Comparison(rows, counts, {}, False, sides.unmatched, caveat=sides.obstacle)
 
 
-def _computed(
-    graphs: dict[str, tuple[Delayed, list[Delayed]]], label: str, runner: Runner
-) -> dict[str, Any]:
-    """Compute several graphs at once, each given as its last task and its first ones."""
-    leaves = [leaf for _, own in graphs.values() for leaf in own]
-    totals = [total for total, _ in graphs.values()]
-    return dict(zip(graphs, runner.compute(totals, label, leaves) if totals else [], strict=True))
+def _rows(sources: dict[str, Scan | int], runner: Runner) -> dict[str, int]:
+    """Count the rows of those sources that are not yet a number."""
+    graphs = {name: counted(each) for name, each in sources.items() if isinstance(each, Scan)}
+    counts = computed(graphs, "Counting rows", runner)
+    return {name: counts.get(name, each) for name, each in sources.items()}

@@ -26,7 +26,7 @@ def notes_on_kinds(
             unzoned.append(name)
         if name not in suspects or not first or not second:
             continue
-        if NARROW_FLOAT in first ^ second and hasher.places is None:
+        if NARROW_FLOAT in first ^ second and hasher.places is None and not hasher.tolerance:
             narrow.append(name)
         families = [sorted(kinds & FAMILIES) for kinds in (first, second)]
         may_be_uuids = {*families[0], *families[1]} == {"text", "bytes"}
@@ -41,7 +41,7 @@ def notes_on_kinds(
     if narrow:
         yield (
             f"One side has floats of 32 bits or fewer in {_named(narrow)}. "
-            "If only their last digits differ, use --round."
+            "If only their last digits differ, use --tolerance, or --round with a sketch."
         )
 
 

@@ -1,9 +1,10 @@
-"""The two passes over a table: sketch every row, then fetch the few that did not cancel."""
+"""Tasks that read a side's rows: to sketch them, to count them, and to fetch some of them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,101 +12,176 @@ from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
 from distsketch.errors import DistsketchError
-from distsketch.execution.graph import tree_sum
+from distsketch.execution.graph import Stage, add, step, tree_sum
+from distsketch.execution.runners import Runner
 from distsketch.expr.query import Batch, Query
-from distsketch.jit import Array, u64
+from distsketch.jit import Array
 from distsketch.keys.arrays import from_numpy, unwrapped, value_type
-from distsketch.recovery.peeling.table import entry_words
-from distsketch.rows.hasher import RowHasher
+from distsketch.keys.hash_table import NOWHERE, HashTable
+from distsketch.rows.hasher import RowHasher, short_contents, short_ids
 from distsketch.rows.sketch import RowContents, RowEncoder
-from distsketch.sources.dataset import Scan
+from distsketch.sources.dataset import Scan, ShardedScan
 
-# A table of this many flags lets through 4% of other rows, where 40,000 ids are wanted.
-_FLAGS = 1 << 20
+# A row's place is its number in its shard, plus the shard's number times this.
+PLACES_A_SHARD = 1 << 40
+# Comparing a row costs far more than summing a key, so smaller shards pay.
+_LEAST_SHARD_ROWS = 100_000
+
+Reader = Callable[[], Iterable[Batch]]
 
 sizeof.register(RowContents, lambda contents: contents.nbytes)
 
 
-def encoded(source: Scan, hasher: RowHasher) -> tuple[Delayed, list[Delayed]]:
-    """Return the task that sums the sketches of all shards, and the tasks that make those."""
-    leaves = source.tasks("encode-rows", partial(_encode_shard, hasher))
-    return tree_sum("sum-sketches", leaves), leaves
+class Graph(NamedTuple):
+    total: Delayed
+    leaves: list[Delayed]  # The tasks that read rows.
+
+
+def computed(graphs: Mapping[str, Graph], label: str, runner: Runner) -> dict[str, Any]:
+    """Compute several graphs at once."""
+    leaves = [leaf for graph in graphs.values() for leaf in graph.leaves]
+    totals = [graph.total for graph in graphs.values()]
+    return dict(zip(graphs, runner.compute(totals, label, leaves) if totals else [], strict=True))
+
+
+def shard_readers(scan: Scan) -> list[Reader] | None:
+    """Return a function that reads each shard, or None if only `scan.tasks` can read them."""
+    if not isinstance(scan, ShardedScan):
+        return None
+    shards = scan.shards(_LEAST_SHARD_ROWS)
+    if any(shard.inputs for shard in shards):
+        return None
+    return [partial(_conformed, scan.conform, shard.read) for shard in shards]
+
+
+def _conformed(conform: Callable[[Batch], Batch], read: Reader) -> Iterator[Batch]:
+    return map(conform, read())
+
+
+def encoded(scan: Scan, hasher: RowHasher) -> Graph:
+    """Return the graph of a side's `RowContents`."""
+    leaves = scan.tasks("encode-rows", partial(_encode_shard, hasher))
+    return Graph(tree_sum("sum-sketches", leaves), leaves)
 
 
 def _encode_shard(hasher: RowHasher, query: Query, batches: Iterable[Batch]) -> RowContents:
     encoder = RowEncoder(hasher)
     for batch in batches:
-        with _naming(batch):
+        with naming(batch.source):
             encoder.add(batch.keys)
     return encoder.contents
 
 
-def counted(source: Scan) -> tuple[Delayed, list[Delayed]]:
-    """Like `encoded`, but for the number of rows alone."""
-    leaves = source.tasks("count-rows", _count_shard)
-    return tree_sum("sum-counts", leaves), leaves
+def counted(scan: Scan) -> Graph:
+    """Return the graph of a side's number of rows."""
+    leaves = scan.tasks("count-rows", _count_shard)
+    return Graph(tree_sum("sum-counts", leaves), leaves)
 
 
 def _count_shard(query: Query, batches: Iterable[Batch]) -> int:
     return sum(len(batch.keys[0]) for batch in batches)
 
 
-@dataclass(frozen=True)
-class Wanted:
-    """Entries to look for, in the order of their words."""
+class Wanted(NamedTuple):
+    """Distinct rows to look for, by their short hashes. Their positions here number them."""
 
-    numbers: Array  # Among all the entries that were recovered.
     ids: Array
-    words: Array
-    whole: Array  # For which of them the row itself is wanted, and not only its cells' hashes.
+    contents: Array
+    whole: Array  # For which the values are wanted. Of the others, only hashes of cells are.
+    places: Array | None = None  # Where they were seen, if that is known.
 
 
 @dataclass(frozen=True)
 class Found:
-    """Entries that were met, in parts. One with copies in several shards is in several parts."""
+    """Wanted rows, in parts that each have their numbers. A row may be in several parts."""
 
-    vectors: list[tuple[Array, Array]] = field(default_factory=list)  # Numbers, and their hashes.
-    rows: list[tuple[Array, list[pa.Array]]] = field(default_factory=list)  # Numbers, and columns.
+    cells: list[tuple[Array, Array]] = field(default_factory=list)  # As a sketch hashes them.
+    rows: list[tuple[Array, list[pa.Array]]] = field(default_factory=list)  # By column.
 
     def __add__(self, other: "Found") -> "Found":
-        return Found(self.vectors + other.vectors, self.rows + other.rows)
+        return Found(self.cells + other.cells, self.rows + other.rows)
 
 
-def fetched(source: Scan, hasher: RowHasher, wanted: Delayed) -> tuple[Delayed, list[Delayed]]:
-    """Like `encoded`, but for what is `Found` of the `Wanted`."""
-    leaves = source.tasks("fetch-rows", partial(_fetch_shard, hasher), after=[wanted])
-    return tree_sum("gather-rows", leaves), leaves
-
-
-def _fetch_shard(
-    hasher: RowHasher, query: Query, batches: Iterable[Batch], wanted: Wanted
-) -> Found:
-    found, is_met = Found(), np.zeros(len(wanted.words), bool)
-    flags = np.zeros(_FLAGS, bool)
-    flags[wanted.ids % u64(_FLAGS)] = True
-    for batch in batches:
-        with _naming(batch):
-            ids = hasher.row_ids(batch.keys) >> u64(16)
-        rows = np.flatnonzero(flags.take(ids.view(np.int64) & (_FLAGS - 1)))
-        if not len(rows):
-            continue
-        candidates = [_taken(array, rows) for array in batch.keys]
-        hashed = hasher.entries(hasher.hashed(candidates))
-        words = entry_words(hashed.ids, hashed.contents)
-        places = np.minimum(np.searchsorted(wanted.words, words), len(is_met) - 1)
-        hits = np.flatnonzero((wanted.words[places] == words) & ~is_met[places])
-        places, firsts = np.unique(places[hits], return_index=True)
-        hits, is_whole = hits[firsts], wanted.whole[places]
-        is_met[places] = True
-        if len(hits):
-            found.vectors.append((wanted.numbers[places], hashed.cells.T[hits]))
-        if is_whole.any():
-            columns = [unwrapped(_taken(array, hits[is_whole])) for array in candidates]
-            found.rows.append((wanted.numbers[places[is_whole]], columns))
+def fetch(
+    scans: Mapping[str, Scan], wanted: Mapping[str, Wanted], hasher: RowHasher, runner: Runner
+) -> dict[str, Found]:
+    """Read the wanted rows of each side. Raises `DistsketchError` if one is no longer there."""
+    graphs = {s: _fetched(scans[s], own, hasher) for s, own in wanted.items() if len(own.ids)}
+    found = {side: Found() for side in wanted} | computed(graphs, "Fetching rows", runner)
+    for side, own in wanted.items():
+        is_met = np.zeros(len(own.ids), bool)
+        for numbers, _ in found[side].cells:
+            is_met[numbers] = True
+        if not is_met.all():
+            raise changed_meanwhile(side)
     return found
 
 
-def _taken(array: pa.Array, rows: Array) -> pa.Array:
+def changed_meanwhile(side: str) -> DistsketchError:
+    return DistsketchError(
+        f"{side.upper()} gave other rows when it was read again. It changed during the job, or "
+        "its values are computed afresh. Compare a copy that stands still."
+    )
+
+
+def _fetched(scan: Scan, wanted: Wanted, hasher: RowHasher) -> Graph:
+    """Where their places are known, read only the shards that hold the rows, until all are met."""
+    readers = shard_readers(scan)
+    if wanted.places is None or readers is None:
+        task = step("take-wanted", add, wanted)
+        leaves = scan.tasks("fetch-rows", partial(_fetch_anywhere, hasher), after=[task])
+    else:
+        stage, shards = Stage("fetch-rows"), wanted.places // PLACES_A_SHARD
+        leaves = []
+        for shard in np.unique(shards).tolist():
+            numbers = np.flatnonzero(shards == shard)
+            own = Wanted(wanted.ids[numbers], wanted.contents[numbers], wanted.whole[numbers])
+            leaves.append(stage.task(_fetch_from, hasher, readers[shard], own, numbers))
+    return Graph(tree_sum("gather-rows", leaves), leaves)
+
+
+def _fetch_anywhere(
+    hasher: RowHasher, query: Query, batches: Iterable[Batch], wanted: Wanted
+) -> Found:
+    return sum(_matches(hasher, batches, wanted, np.arange(len(wanted.ids))), Found())
+
+
+def _fetch_from(hasher: RowHasher, read: Reader, wanted: Wanted, numbers: Array) -> Found:
+    found, missing = Found(), len(numbers)
+    for part in _matches(hasher, read(), wanted, numbers):
+        found, missing = found + part, missing - len(part.cells[0][0])
+        if not missing:
+            break
+    return found
+
+
+def _matches(
+    hasher: RowHasher, batches: Iterable[Batch], wanted: Wanted, numbers: Array
+) -> Iterator[Found]:
+    """Yield the wanted rows of each batch that has some. Each row is yielded once."""
+    ids, contents = HashTable(np.unique(wanted.ids)), HashTable(wanted.contents)
+    is_met = np.zeros(len(numbers), bool)
+    for batch in batches:
+        with naming(batch.source):
+            rows = np.flatnonzero(ids.find(short_ids(hasher.row_ids(batch.keys))) != NOWHERE)
+            if not len(rows):
+                continue
+            candidates = [taken(array, rows) for array in batch.keys]
+            hashes = hasher.hashed(candidates)
+        lines, hits = np.unique(contents.find(short_contents(hashes.contents)), return_index=True)
+        is_new = (lines != NOWHERE) & ~is_met[lines]
+        if not is_new.any():
+            continue
+        lines, hits = lines[is_new], hits[is_new]
+        is_met[lines], is_whole = True, wanted.whole[lines]
+        found = Found([(numbers[lines], hasher.entries(hashes).cells[:, hits])])
+        if is_whole.any():
+            columns = [unwrapped(taken(array, hits[is_whole])) for array in candidates]
+            found.rows.append((numbers[lines[is_whole]], columns))
+        yield found
+
+
+def taken(array: pa.Array, rows: Array) -> pa.Array:
     """Take rows. A dictionary stays one, as its entries may be long."""
     if not pa.types.is_dictionary(array.type):
         array = unwrapped(array)
@@ -127,8 +203,9 @@ def _without_views(type_: pa.DataType) -> pa.DataType:
 
 
 @contextmanager
-def _naming(batch: Batch) -> Iterator[None]:
+def naming(source: str) -> Iterator[None]:
+    """Add the name of a file to the errors that its values cause."""
     try:
         yield
     except DistsketchError as error:
-        raise DistsketchError(f"{batch.source}, {error}") from None
+        raise DistsketchError(f"{source}, {error}") from None

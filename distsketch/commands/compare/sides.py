@@ -31,6 +31,7 @@ from distsketch.rows.hasher import RowHasher
 from distsketch.rows.kinds import UNTYPED
 from distsketch.rows.nested import name_keys
 from distsketch.rows.sketch import RowContents
+from distsketch.rows.tolerance import Tolerance
 from distsketch.sources.dataset import Scan
 from distsketch.sources.files import FileScan
 from distsketch.sources.partitions import partition_values
@@ -53,11 +54,29 @@ class Sides:
     shared: Scan | int = 0
     obstacle: str = ""  # Why the rows cannot be compared, where the columns already differ.
 
+    @property
+    def at_hand(self) -> dict[str, Scan]:
+        """The sides whose rows can be read again."""
+        return {s: e for s, e in self.each.items() if isinstance(e, Scan) and e.repeatable}
+
+    @property
+    def ids(self) -> tuple[str, ...]:
+        return tuple(self.names[column] for column in self.hasher.ids)
+
+    @property
+    def value_places(self) -> dict[str, int]:
+        """The place in `hasher.values` of each column that can change, by BEFORE's name."""
+        places = {column: place for place, column in enumerate(self.hasher.values)}
+        return {name: places[column] for column, name in self.names.items() if column in places}
+
 
 def open_sides(request: Request, runner: Runner) -> Sides:
     """Open both sides and match their columns. No row is read yet."""
     storage, renames = request.storage_options, renames_of(request.rename)
     checked_places(request.round)
+    tolerance = Tolerance.of(request.tolerance)
+    if tolerance and tolerance.numbers and request.round is not None:
+        raise UsageError("For numbers, give --round or --tolerance, and not both.")
     found = {side: as_row_sketch(getattr(request, side), storage, runner) for side in SIDES}
     sketches = {side: sketch for side, sketch in found.items() if sketch}
     where, notes = _filters(request.where, sketches)
@@ -80,6 +99,7 @@ def open_sides(request: Request, runner: Runner) -> Sides:
         _check_sketch(side, sketch, hasher, own[side], request)
     if sketches:
         hasher, names, own = _as_sketched(sketches, own)
+    hasher = replace(hasher, tolerance=tolerance)
     each, shared = _sources(opened, own)
     notes += notes_on_sketches(list(sketches.values()), request.ignore, request.round)
     return Sides(each, hasher, names, matching.unmatched, notes, shared)
@@ -130,7 +150,7 @@ def _side_folders(
     Raises `UsageError` if such a folder is part of a sketch.
     """
     folders = {side: _named_folders(each) for side, each in opened.items()}
-    left_out = []
+    left_out: list[str] = []
     for side, other in (SIDES, SIDES[::-1]):
         for name, value in folders[side].items():
             if find_column(name, [*used, *ignore, *left_out]) is not None:

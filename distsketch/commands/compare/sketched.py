@@ -1,191 +1,129 @@
-"""From the difference of two row sketches to a `Comparison`, reading again what must be read."""
+"""Comparing by row sketches, where a side is one or is a stream that can be read only once."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from distsketch.commands.compare import notes, passes
-from distsketch.commands.compare.passes import Found, Wanted
+from distsketch.commands.compare import notes
+from distsketch.commands.compare.findings import Findings
+from distsketch.commands.compare.pages import FetchedRows, page_of, with_copies
+from distsketch.commands.compare.passes import Wanted, computed, encoded, fetch
 from distsketch.commands.compare.sides import Sides
-from distsketch.errors import DistsketchError, count
-from distsketch.execution.graph import add, step
+from distsketch.commands.request import Request
+from distsketch.errors import DistsketchError, UsageError, count
 from distsketch.execution.runners import Runner
 from distsketch.jit import Array
-from distsketch.recovery.peeling.scheme import CAPACITY, Recovered
-from distsketch.recovery.peeling.table import Entries, entry_words
-from distsketch.results.columns import Column
-from distsketch.results.comparison import Comparison, Listed
-from distsketch.rows import changes as pairing
-from distsketch.rows.changes import CHANGED, Change
+from distsketch.notes import tell
+from distsketch.recovery.peeling.scheme import CAPACITY
+from distsketch.results.comparison import SIDES
+from distsketch.results.differences import Pages
+from distsketch.rows.changes import CHANGED, Counts, changes_of
+from distsketch.rows.estimates import Estimate, columns_from_sketch, kinds_from_sketch
+from distsketch.rows.hasher import RowHasher
+from distsketch.rows.remainder import SignedRows
 from distsketch.rows.sketch import RowContents, RowSums
 from distsketch.rows.uuids import BYTES, CAPITALS, LOWER_CASE, paths_with
 from distsketch.sources.dataset import Scan
 from distsketch.sources.memory.readers import READ_ONCE
 
+_NEEDS_DATA = "needs two datasets that can be read again, and not a sketch or a stream."
+_TOO_MANY = (
+    f"more than a sketch can list, which is {CAPACITY // 2:,} changed rows or {CAPACITY:,} others"
+)
 
-def explained(
-    sides: Sides, before: RowContents, after: RowContents, shared: int, n: int, runner: Runner
-) -> Comparison:
-    """`shared` is the number of rows that both sides have, and that neither sketch holds."""
-    sides, difference = _with_case_settled(sides, before, after)
-    hasher = sides.hasher
-    recovered = difference.entries.recover()
+
+def compare_sketches(sides: Sides, request: Request, runner: Runner) -> Findings:
+    """Subtract the sketches, and read a side that is at hand again for the rows that are left."""
+    if sides.hasher.tolerance:
+        raise UsageError(f"--tolerance {_NEEDS_DATA} A sketch can be made with --round.")
+    scans = {side: each for side, each in sides.each.items() if isinstance(each, Scan)}
+    graphs = {side: encoded(scan, sides.hasher) for side, scan in scans.items()}
+    made = {**sides.each, **computed(graphs, "Encoding rows", runner)}
+    before, after = (made[side] for side in SIDES)
+    hasher, sums = _with_case_settled(-before + after, sides)
+    recovered = sums.entries.recover()
     entries = recovered.entries
     if recovered.complete and entries.copies.sum() != after.rows - before.rows:
         raise DistsketchError("One row differs in over 10^9 copies, which is too many to count.")
-
-    vectors = np.zeros((len(entries), len(hasher.values)), np.uint32)
-    known = np.zeros(len(entries), bool)
-    found = _fetch(sides, entries, pairing.changes_of(entries, vectors, known), n, runner)
-    for numbers, hashes in (part for each in found.values() for part in each.vectors):
-        vectors[numbers], known[numbers] = hashes, True
-    if difference.by_column and recovered.complete and len(entries):
-        changes = pairing.changes_from_sketch(entries, vectors, known, difference.by_column)
-    else:
-        changes = pairing.changes_of(entries, vectors, known)
-
-    counts = pairing.counts_of(changes)
-    if not recovered.complete:
-        counts = pairing.estimated_counts(
-            recovered, changes, before.rows, after.rows, has_ids=bool(hasher.ids)
+    if not recovered.complete and (request.all or request.exact):
+        option = "--all" if request.all else "--exact"
+        raise DistsketchError(
+            f"The tables differ in {_TOO_MANY}. For so many, {option} {_NEEDS_DATA}"
         )
-    by_column, columns_are_exact = pairing.column_counts(
-        changes, counts[CHANGED], len(hasher.values), difference.by_column
-    )
-    places = {name: place for place, name in enumerate(hasher.values)}
-    values = {name: places[column] for column, name in sides.names.items() if column in places}
-    columns = {name: int(by_column[place]) for name, place in values.items() if by_column[place]}
-    return Comparison(
-        rows={"before": before.rows + shared, "after": after.rows + shared},
-        counts=counts,
-        columns=dict(sorted(columns.items(), key=lambda item: -item[1])),
-        complete=recovered.complete and columns_are_exact,
-        unmatched=sides.unmatched,
-        notes=list(_notes(sides, before, after, changes, counts, list(columns))),
-        caveat=_caveat(recovered, changes, columns_are_exact, bool(columns)),
-        counts_are_exact=recovered.complete,
-        ids=tuple(sides.names[column] for column in hasher.ids),
-        listed=_listed(pairing.chosen(changes, n), found, values),
-        sides={side: _columns(each, sides) for side, each in found.items()},
-    )
+
+    cells = np.zeros((len(hasher.values), len(entries)), np.uint64)
+    rows = SignedRows(entries.ids, entries.contents, cells, entries.copies, np.arange(len(entries)))
+    known, numbers, fetched = _read_again(rows, sides, hasher, request, runner)
+    if sums.by_column and recovered.complete and len(entries):
+        changes = sums.by_column.changes(entries, rows, known)
+    else:
+        changes = changes_of(rows, known)
+    pages, counts = Pages(sides.ids), Counts.of(changes)
+    if request.all:
+        parts = map(changes.take, with_copies(changes))
+        pages.spool(page_of(part, numbers[part.places], fetched, sides) for part in parts)
+    else:
+        part = changes.chosen(request.n)
+        pages.keep(page_of(part, numbers[part.places], fetched, sides))
+    for side in scans.keys() - sides.at_hand.keys() if changes.size else ():
+        tell(f"The rows of {side.upper()} cannot be shown. {READ_ONCE}")
+
+    by_kind, caveat, shares = list(map(Estimate.exact, counts.rows.tolist())), "", None
+    if not recovered.complete:
+        can_change = bool(hasher.values)
+        by_kind = kinds_from_sketch(
+            counts, recovered, before.rows, after.rows, can_change=can_change
+        )
+        advice = "" if changes.size else " An id that few rows share would give a larger one."
+        caveat = (
+            f"That is {_TOO_MANY}. So the counts are estimates, and the rows are from a random "
+            f"sample of {count(int(counts.rows.sum()), 'difference')}.{advice}"
+        )
+    if sums.by_column and counts.explained < by_kind[CHANGED].high:
+        shares = sums.by_column.shares()
+        caveat = caveat or (
+            "These counts are exact, but those by column are estimates: a sketch has no room to "
+            "tell the columns of so many differences."
+        )
+    by_column = columns_from_sketch(counts, by_kind[CHANGED], shares)
+    sizes, kinds = [before.rows, after.rows], [before.kinds, after.kinds]
+    return Findings(sizes, kinds, by_kind, by_column, counts.shared_ids, pages, caveat)
 
 
-def _with_case_settled(
-    sides: Sides, before: RowContents, after: RowContents
-) -> tuple[Sides, RowSums]:
-    """Return AFTER less BEFORE, and the sides with a hasher that treats UUIDs as those sums do."""
-    difference = -before + after
-    forms = difference.kinds.uuids
+def _with_case_settled(difference: RowContents, sides: Sides) -> tuple[RowHasher, RowSums]:
+    """Choose the sums that treat the case of UUIDs rightly, and the hasher that goes with them."""
+    forms, hasher = difference.kinds.uuids, sides.hasher
     as_bytes = paths_with(forms, [BYTES])
     if difference.cased and not as_bytes & paths_with(forms, [CAPITALS]):
-        return sides, difference.cased
+        return hasher, difference.cased
     texts = paths_with(forms, [CAPITALS] if difference.cased else [CAPITALS, LOWER_CASE])
-    keys, told = {path[0] for path in texts - as_bytes}, list(sides.notes)
-    if names := [name for own, name in sides.names.items() if sides.hasher.keys[own] in keys]:
-        told.append(notes.note_on_case(names, is_recorded=difference.cased is not None))
-    return replace(sides, hasher=replace(sides.hasher, folded=None), notes=told), difference.folded
+    keys = {path[0] for path in texts - as_bytes}
+    if names := [name for column, name in sides.names.items() if hasher.keys[column] in keys]:
+        tell(notes.note_on_case(names, is_recorded=difference.cased is not None))
+    return replace(hasher, folded=None), difference.folded
 
 
-def _fetch(
-    sides: Sides, entries: Entries, changes: Sequence[Change], n: int, runner: Runner
-) -> dict[str, Found]:
-    """Read the sides that are at hand for the cells of changed rows, and the rows to show.
+def _read_again(
+    rows: SignedRows, sides: Sides, hasher: RowHasher, request: Request, runner: Runner
+) -> tuple[Array, Array, dict[str, FetchedRows]]:
+    """Fetch the rows to show from the side that is at hand, and fill in `rows.cells`.
 
-    Rows that share an id may yet be paired otherwise, so all those of an id are fetched.
+    Return which rows now have their cells, each one's number among the fetched rows, and those.
+    The numbers end with one for ABSENT.
     """
-    shown = np.isin(entries.ids, np.array([c.id for c in pairing.chosen(changes, n)], np.uint64))
-    changed = np.isin(
-        entries.ids, np.array([c.id for c in changes if c.kind == CHANGED], np.uint64)
-    )
-    # A side that is a sketch is explained better once every row of the other is out of the way.
-    at_hand = {s: e for s, e in sides.each.items() if isinstance(e, Scan) and e.repeatable}
-    needed = shown | changed | (len(at_hand) == 1 and changed.any())
-    words = entry_words(entries.ids, entries.contents)
-    wanted, totals, leaves = {}, {}, []
-    for side, source in at_hand.items():
-        numbers = np.flatnonzero(needed & ((entries.copies < 0) == (side == "before")))
-        if len(numbers):
-            numbers = numbers[np.argsort(words[numbers])]
-            wanted[side] = Wanted(numbers, entries.ids[numbers], words[numbers], shown[numbers])
-            task = step("take-wanted", add, wanted[side])
-            totals[side], own_leaves = passes.fetched(source, sides.hasher, task)
-            leaves += own_leaves
-    results = runner.compute(list(totals.values()), "Fetching rows", leaves) if totals else []
-    found = {side: Found() for side in at_hand} | dict(zip(totals, results, strict=True))
-    for side, asked in wanted.items():
-        met = {number for numbers, _ in found[side].vectors for number in numbers.tolist()}
-        if len(met) < len(asked.numbers):
-            raise DistsketchError(
-                f"{side.upper()} gave other rows when it was read again. It changed during the "
-                "job, or its values are computed afresh. Compare a copy that stands still."
-            )
-    return found
-
-
-def _listed(
-    changes: Sequence[Change], found: dict[str, Found], values: dict[str, int]
-) -> list[Listed]:
-    """`values` has the place of each column in a change's mask."""
-    places: dict[int | None, int] = {}
-    for each in found.values():
-        numbers = [number for part, _ in each.rows for number in part.tolist()]
-        places |= {number: place for place, number in enumerate(numbers)}
-
-    def named(mask: Array | None) -> list[str] | None:
-        return None if mask is None else [name for name, place in values.items() if mask[place]]
-
-    return [
-        Listed(c.kind, named(c.columns), places.get(c.before), places.get(c.after)) for c in changes
-    ]
-
-
-def _columns(found: Found, sides: Sides) -> dict[str, Column]:
-    places = {column: place for place, column in enumerate(sides.hasher.columns)}
-    return {
-        name: Column([arrays[places[column]] for _, arrays in found.rows])
-        for column, name in sides.names.items()
-    }
-
-
-def _caveat(
-    recovered: Recovered, changes: Sequence[Change], columns_are_exact: bool, any_column: bool
-) -> str:
-    if not recovered.complete:
-        sample = count(sum(change.copies for change in changes), "difference")
-        advice = "" if changes else " An id that few rows share would give a larger one."
-        return (
-            f"That is more than can be listed, which is {CAPACITY // 2:,} changed rows or "
-            f"{CAPACITY:,} others. So the counts are estimates, and the rows are from a random "
-            f"sample of {sample}.{advice}"
-        )
-    if columns_are_exact:
-        return ""
-    by_column = "are estimates" if any_column else "are missing"
-    return (
-        f"These counts are exact, but those by column {by_column}: a sketch has no room to tell "
-        "the columns of so many differences."
-    )
-
-
-def _notes(
-    sides: Sides,
-    before: RowContents,
-    after: RowContents,
-    changes: Sequence[Change],
-    counts: dict[str, int],
-    changed_columns: list[str],
-) -> list[str]:
-    suspects = list(changed_columns)
-    if counts[pairing.REMOVED] and counts[pairing.ADDED]:
-        suspects += [sides.names[name] for name in sides.hasher.ids or sides.hasher.columns]
-    found = [
-        *sides.notes,
-        *notes.notes_on_kinds(sides.hasher, before.kinds, after.kinds, sides.names, suspects),
-    ]
-    if ids := pairing.shared_ids(changes):
-        found.append(notes.note_on_shared_ids(ids))
-    for side, each in sides.each.items():
-        if changes and isinstance(each, Scan) and not each.repeatable:
-            found.append(f"The rows of {side.upper()} cannot be shown. {READ_ONCE}")
-    return found
+    known, numbers = np.zeros(rows.size, bool), np.full(rows.size + 1, -1)
+    changes = changes_of(rows, known)
+    # Rows that share an id may yet be paired otherwise, so all those of an id are fetched.
+    shown = np.isin(rows.ids, (changes if request.all else changes.chosen(request.n)).ids)
+    # The other side is explained better once every row of this one is out of the way.
+    needed = shown | (changes.kinds == CHANGED).any()
+    fetched = {}
+    for side in sides.at_hand:
+        own = np.flatnonzero(needed & ((rows.copies < 0) == (side == SIDES[0])))
+        wanted = {side: Wanted(rows.ids[own], rows.contents[own], shown[own])}
+        found = fetch(sides.at_hand, wanted, hasher, runner)[side]
+        for met, cells in found.cells:
+            rows.cells[:, own[met]], known[own[met]] = cells, True
+        numbers[own[shown[own]]] = np.flatnonzero(shown[own])
+        fetched[side] = FetchedRows(found, len(own))
+    return known, numbers, fetched

@@ -12,6 +12,7 @@ from distsketch.jit import Array, kernel, u64
 MODULUS = 251  # The largest prime that a byte holds.
 # The numbers that an estimate is chosen from. They are 0.25% apart, well under its error.
 _CANDIDATES = np.exp(np.arange(0, 30, 0.0025))
+_UNLIKELY = 3.3  # An interval of 99% ends where the logarithm of the likelihood has fallen so far.
 
 
 def empty_census(levels: int, buckets: int, lanes: int) -> Array:
@@ -34,7 +35,8 @@ def add_to_census(census: Array, words: Array, values: Array) -> None:
 def likeliest_counts(occupied: Array, looked_at: Array, buckets: int) -> Array:
     """Estimate, for each lane, how many words are in a census, by maximum likelihood.
 
-    Of `looked_at[level]` buckets, `occupied[level, lane]` are not zero.
+    Of `looked_at[level]` buckets, `occupied[level, lane]` are not zero. Each lane gets a line: the
+    likeliest number, and the low and the high end of its interval.
     """
     levels = len(looked_at)
     shares = 0.75 * 0.25 ** np.arange(levels)
@@ -42,9 +44,11 @@ def likeliest_counts(occupied: Array, looked_at: Array, buckets: int) -> Array:
     loads = np.outer(_CANDIDATES, shares / buckets)
     chances = -np.expm1(-loads) * (1 - 1 / MODULUS)  # A sum can be zero by accident.
     vacant = looked_at[:, np.newaxis] - occupied
-    counts = np.zeros(occupied.shape[1])
+    counts = np.zeros((occupied.shape[1], 3))
     if_occupied, if_vacant = np.log(chances), np.log1p(-chances)
-    for lane in np.flatnonzero(occupied.any(axis=0)):
+    for lane in range(len(counts)):
         likelihoods = if_occupied @ occupied[:, lane] + if_vacant @ vacant[:, lane]
-        counts[lane] = _CANDIDATES[likelihoods.argmax()]
+        likely = _CANDIDATES[likelihoods > likelihoods.max() - _UNLIKELY]
+        counts[lane] = _CANDIDATES[likelihoods.argmax()], likely[0], likely[-1]
+        counts[lane, :2] *= occupied[:, lane].any()
     return counts

@@ -42,11 +42,12 @@ class Entries:
     @classmethod
     def of(cls, ids: Array, contents: Array, copies: Array) -> "Entries":
         """Sort entries, and add up those that are listed more than once."""
-        pairs, places = np.unique(np.column_stack([ids, contents]), axis=0, return_inverse=True)
-        totals = np.zeros(len(pairs), np.int64)
-        np.add.at(totals, places.reshape(-1), copies)
-        left = totals != 0
-        return cls(pairs[left, 0], pairs[left, 1], totals[left])
+        order = np.lexsort([contents, ids])
+        ids, contents, is_first = ids[order], contents[order], np.ones(len(ids), bool)
+        is_first[1:] = (ids[1:] != ids[:-1]) | (contents[1:] != contents[:-1])
+        firsts = np.flatnonzero(is_first)
+        totals = np.add.reduceat(copies[order], firsts)
+        return cls(ids[firsts[totals != 0]], contents[firsts[totals != 0]], totals[totals != 0])
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -91,10 +92,10 @@ def entry_words(ids: Array, contents: Array) -> Array:
 
 
 @kernel
-def add_entries(table: Array, ids: Array, contents: Array, words: Array) -> None:
-    """Add one copy of each entry to a table, in place. `words` are their `entry_words`."""
+def add_entries(table: Array, ids: Array, contents: Array, words: Array, copies: Array) -> None:
+    """Add copies of each entry to a table, in place. `words` are their `entry_words`."""
     mask, sums = u64(WORD_MASK), table.reshape(-1)
-    terms = np.ones((_BLOCK, SUMS), np.uint32)
+    terms = np.empty((_BLOCK, SUMS), np.uint32)
     starts = np.empty((3, _BLOCK), np.uint32)
     for first in range(0, len(ids), _BLOCK):
         size = min(_BLOCK, len(ids) - first)
@@ -106,6 +107,11 @@ def add_entries(table: Array, ids: Array, contents: Array, words: Array) -> None
             )
             terms[i, 1], terms[i, 2] = content & mask, content >> u64(WORD_BITS)
             terms[i, 3], terms[i, 4] = id_ & mask, _last_sum(id_, word)
+            terms[i, 0] = 1
+            if copies[u64(first + i)] != 1:
+                factor = copies[u64(first + i)] % PRIME
+                for j in range(SUMS):
+                    terms[i, j] = times(terms[i, j], factor)
             for third in range(3):
                 starts[third, i] = SUMS * cell_of(word, third, len(table))
         for third in range(3):

@@ -243,28 +243,26 @@ def test_a_table_that_changes_between_the_passes_is_an_error():
         compare(read_through(lambda f: f + next(shifts), [0, 1, 2]), table(v=[0]))
 
 
-def test_past_the_capacity_counts_are_estimates_and_items_a_sample():
-    ids = np.arange(300_000)
+def test_more_differences_than_a_sketch_holds_are_counted_and_listed():
+    ids = np.arange(150_000)
     before = table(id=ids, a=ids, b=ids)
-    after = table(id=ids, a=ids + (ids % 3 == 0), b=ids).slice(30_000)
-    comparison = compare(before, after, "id")
-    assert (comparison.equal, comparison.complete) == (False, False)
-    assert comparison.counts == pytest.approx(
-        {"removed": 30_000, "added": 0, "changed": 90_000}, rel=0.05
-    )
-    assert comparison.columns == {"a": comparison.counts["changed"]}
-    assert "estimates" in comparison.summary
-    for change, id_, _ in brief(comparison):
-        assert id_ < 30_000 if change == "removed" else id_ % 3 == 0
-    apart = compare(sketch(before, id="id"), sketch(after, id="id"))
-    assert (apart.counts, apart.columns) == (comparison.counts, comparison.columns)
+    after = table(id=ids, a=ids + (ids % 3 == 0), b=ids).slice(300)
+    comparison = compare(before, after, "id", n=100_000)
+    assert (comparison.complete, comparison.intervals) == (True, None)
+    assert comparison.counts == {"removed": 300, "added": 0, "changed": 49_900}
+    assert comparison.columns == {"a": 49_900}
+    listed = comparison.to_arrow()["before.id"].to_pylist()
+    assert listed == [*range(300, 150_000, 3), *range(300)]
 
 
 def test_an_id_that_many_rows_share_still_gives_a_count():
     ids = np.arange(60_000)
-    comparison = compare(table(id=ids % 2, v=ids), table(id=ids % 2, v=ids + 10**6), "id")
-    assert comparison.counts == pytest.approx(NONE | {"changed": 60_000}, rel=0.05)
-    assert not comparison.complete
+    before, after = table(id=ids % 2, v=ids), table(id=ids % 2, v=ids + 10**6)
+    comparison = compare(before, after, "id", memory="1MB")
+    assert (comparison.counts, comparison.complete) == (NONE | {"changed": 60_000}, True)
+    apart = compare(sketch(before, id="id"), after)
+    assert apart.counts == pytest.approx({"removed": 1, "added": 1, "changed": 60_000}, rel=0.05)
+    assert not apart.complete
 
 
 def test_a_long_stream_is_read_once_and_its_rows_are_not_shown():

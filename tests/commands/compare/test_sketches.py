@@ -52,7 +52,47 @@ def test_where_they_cannot_they_say_that_the_columns_are_estimates():
     assert "differ: 15,000 changed" in comparison.summary
     assert "those by column are estimates" in comparison.summary
     assert comparison.columns == pytest.approx(counts, rel=0.2)
+    for name, (low, high) in comparison.intervals["columns"].items():
+        assert 0 < low < counts[name] < high <= 15_000
     assert compare(before, after, "id").columns == counts
+
+
+def test_past_the_capacity_counts_are_estimates_and_items_a_sample():
+    ids = np.arange(300_000)
+    before = pa.table({"id": ids, "a": ids, "b": ids})
+    after = pa.table({"id": ids, "a": ids + (ids % 3 == 0), "b": ids}).slice(30_000)
+    stored = sketch(before, id="id")
+    comparison = compare(stored, after)
+    assert (comparison.equal, comparison.complete) == (False, False)
+    truth = {"removed": 30_000, "added": 0, "changed": 90_000}
+    assert comparison.counts == pytest.approx(truth, rel=0.05, abs=1)
+    for change, (low, high) in comparison.intervals["counts"].items():
+        assert low <= truth[change] <= high < truth[change] + 5000
+    assert comparison.columns == {"a": comparison.counts["changed"]}
+    assert "estimates" in comparison.summary
+    for item in comparison.items:
+        assert item["change"] == "removed" or item["after"]["id"] % 3 == 0
+    apart = compare(stored, sketch(after, id="id"))
+    assert (apart.counts, apart.columns) == (comparison.counts, comparison.columns)
+    for option in ("all", "exact"):
+        with pytest.raises(DistsketchError, match=f"--{option} needs two datasets"):
+            compare(stored, after, **{option: True})
+
+
+def test_a_kind_that_the_sample_missed_is_not_shown_as_absent():
+    ids = np.arange(100_000)
+    before = pa.table({"id": ids, "v": ids})
+    after = pa.table({"id": np.where(ids < 3, -ids - 1, ids), "v": ids + 1})
+    comparison = compare(sketch(before, id="id"), after)
+    low, high = comparison.intervals["counts"]["removed"]
+    assert low == 0 < comparison.counts["removed"] <= 3 < high
+    assert f"up to {high:,} removed" in comparison.summary
+
+
+def test_all_lists_what_a_sketch_recovered():
+    before, after, _ = edited(100, 2, [(60, 1)])
+    listed = compare(sketch(before, id="id"), after, all=True).to_arrow()
+    assert listed["after.id"].to_pylist() == list(range(60))
 
 
 def test_added_rows_that_are_at_hand_take_no_room():

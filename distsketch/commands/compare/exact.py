@@ -1,0 +1,50 @@
+"""Comparing two datasets that can both be read again: every difference is counted."""
+
+from distsketch.commands.compare.findings import Findings
+from distsketch.commands.compare.pages import all_pages, chosen_page
+from distsketch.commands.compare.ranges import Ranges
+from distsketch.commands.compare.sides import Sides
+from distsketch.commands.request import Request
+from distsketch.defaults import MOST_PASSES
+from distsketch.execution.runners import Runner
+from distsketch.results.differences import Pages
+from distsketch.rows.changes import CHANGED, Changes, Counts, changes_of
+from distsketch.rows.estimates import Estimate, columns_from_sample, kinds_from_sample
+from distsketch.rows.remainder import SignedRows
+
+
+def compare_datasets(sides: Sides, request: Request, runner: Runner) -> Findings:
+    """Find every difference or, if that takes too many passes, those of a random share of ids."""
+    budget = runner.budget(request.memory)
+    ranges, pages = Ranges(sides.at_hand, sides.hasher, runner, budget), Pages(sides.ids)
+    earliest = changes_of(SignedRows.empty(len(sides.hasher.values)))
+    counts, may_stop = Counts.of(earliest), not (request.exact or request.all)
+    for changes in ranges:
+        counts += Counts.of(changes)
+        if request.all:
+            pages.spool(all_pages(changes, sides, ranges.hasher, runner, budget.total // 4))
+        else:
+            earliest = Changes.joined([earliest, changes.earliest(request.n)]).earliest(request.n)
+        # The choice is made once, as soon as the verdict is sure.
+        if may_stop and counts.rows.any():
+            if ranges.share < 1 and ranges.expected_passes > MOST_PASSES:
+                break
+            may_stop = False
+    if not request.all:
+        pages.keep(chosen_page(earliest.chosen(request.n), sides, ranges.hasher, runner))
+
+    rows, kinds = [seen.rows for seen in ranges.seen], [seen.kinds for seen in ranges.seen]
+    if not may_stop or not counts.rows.any() or ranges.share == 1:
+        exact = (
+            [Estimate.exact(n) for n in each.tolist()] for each in (counts.rows, counts.columns)
+        )
+        return Findings(rows, kinds, next(exact), next(exact), counts.shared_ids, pages)
+    weight, can_change = 1 / ranges.share, bool(sides.hasher.values)
+    by_kind = kinds_from_sample(counts, weight, rows[0], rows[1], can_change=can_change)
+    by_column = columns_from_sample(counts, weight, by_kind[CHANGED])
+    caveat = (
+        f"The counts are estimates, from a random {100 * ranges.share:.2g}% of the ids. The true "
+        f"ones take about {ranges.expected_passes:,} passes over the data with --exact, or fewer "
+        f"with more --memory than {budget.total / 1e6:,g}MB."
+    )
+    return Findings(rows, kinds, by_kind, by_column, counts.shared_ids, pages, caveat)

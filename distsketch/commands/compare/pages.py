@@ -1,0 +1,114 @@
+"""From changes, which are hashes, to the pages of real rows that a comparison lists."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from distsketch.commands.compare.passes import Found, Wanted, fetch
+from distsketch.commands.compare.sides import Sides
+from distsketch.execution.runners import Runner
+from distsketch.jit import Array
+from distsketch.keys.arrays import from_numpy
+from distsketch.results.columns import Column
+from distsketch.results.comparison import SIDES
+from distsketch.results.differences import Page
+from distsketch.rows.changes import ABSENT, Changes
+from distsketch.rows.hasher import RowHasher, short_contents, short_ids
+
+# The most differences in a page of --all, and how many are fetched to learn the size of a row.
+PAGE_ROWS, _FIRST_FETCH = 50_000, 5000
+
+
+class FetchedRows:
+    """The rows that were found on one side, by their numbers."""
+
+    def __init__(self, found: Found, wanted: int) -> None:
+        self._parts = [columns for _, columns in found.rows]
+        self._homes = np.zeros((wanted, 2), np.int64)  # The part of each row, and its row there.
+        for part, (numbers, _) in enumerate(found.rows):
+            self._homes[numbers, 0], self._homes[numbers, 1] = part, np.arange(len(numbers))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for part in self._parts for array in part)
+
+    def take(self, numbers: Array, columns: Mapping[str, int]) -> tuple[dict[str, Column], Array]:
+        """Return the `columns` of some rows, and the position of each row in them, or ABSENT."""
+        present = np.flatnonzero(numbers != ABSENT)
+        present = present[np.argsort(self._homes[numbers[present], 0], kind="stable")]
+        positions = np.full(len(numbers), ABSENT)
+        positions[present] = np.arange(len(present))
+        parts, rows = self._homes[numbers[present]].T
+        used, starts = np.unique(parts, return_index=True)
+        shares = list(zip(used, map(from_numpy, np.split(rows, starts[1:])), strict=False))
+        taken = {
+            name: Column([self._parts[part][column].take(own) for part, own in shares])
+            for name, column in columns.items()
+        }
+        return taken, positions
+
+
+def page_of(
+    changes: Changes, numbers: Array, fetched: Mapping[str, FetchedRows], sides: Sides
+) -> Page:
+    """`numbers` has a pair for each change: its rows among the `fetched` ones, or ABSENT."""
+    places = {column: place for place, column in enumerate(sides.hasher.columns)}
+    columns = {name: places[column] for column, name in sides.names.items()}
+    taken = {s: rows.take(numbers[:, SIDES.index(s)], columns) for s, rows in fetched.items()}
+    values = sides.value_places
+    masks = changes.columns[:, list(values.values())]
+    names = pa.array(list(values), pa.string()).take(from_numpy(np.nonzero(masks)[1]))
+    ends = from_numpy(np.concatenate([[0], np.cumsum(masks.sum(axis=1))]).astype(np.int32))
+    is_unknown = from_numpy((~changes.explained).view(np.uint8)).cast(pa.bool_())
+    return Page(
+        changes.kinds,
+        pa.ListArray.from_arrays(ends, names, mask=is_unknown),
+        {side: own for side, (own, _) in taken.items()},
+        {side: positions for side, (_, positions) in taken.items()},
+    )
+
+
+def chosen_page(changes: Changes, sides: Sides, hasher: RowHasher, runner: Runner) -> Page:
+    """Read two datasets again for the rows of a few changes."""
+    return page_of(changes, *_fetch_rows(changes, sides, hasher, runner), sides)
+
+
+def all_pages(
+    changes: Changes, sides: Sides, hasher: RowHasher, runner: Runner, most_bytes: int
+) -> Iterator[Page]:
+    """Read two datasets again for every change and copy, holding about `most_bytes` at a time."""
+    # In the order of the rows, so that each fetch needs only a few shards.
+    order = np.lexsort([changes.first_places, changes.places[:, 0] == ABSENT])
+    start, size = 0, _FIRST_FETCH
+    while start < changes.size:
+        part = changes.take(order[start : start + size])
+        numbers, fetched = _fetch_rows(part, sides, hasher, runner)
+        for lines in with_copies(part):
+            yield page_of(part.take(lines), numbers[lines], fetched, sides)
+        nbytes = sum(rows.nbytes for rows in fetched.values()) + sum(each.nbytes for each in part)
+        start, size = start + size, max(_FIRST_FETCH, most_bytes * part.size // nbytes)
+        del fetched
+
+
+def with_copies(changes: Changes) -> Iterator[Array]:
+    """Yield the lines of the changes a page at a time, each as often as it has copies."""
+    ends, total = np.cumsum(changes.copies), int(changes.copies.sum())
+    for start in range(0, total, PAGE_ROWS):
+        yield np.searchsorted(ends, np.arange(start, min(total, start + PAGE_ROWS)), side="right")
+
+
+def _fetch_rows(
+    changes: Changes, sides: Sides, hasher: RowHasher, runner: Runner
+) -> tuple[Array, dict[str, FetchedRows]]:
+    """Return the `numbers` and the `fetched` rows that `page_of` takes."""
+    numbers, wanted = np.full(changes.places.shape, ABSENT), {}
+    for own, side in enumerate(SIDES):
+        lines = np.flatnonzero(changes.places[:, own] != ABSENT)
+        contents, firsts, numbers[lines, own] = np.unique(
+            short_contents(changes.contents[lines, own]), return_index=True, return_inverse=True
+        )
+        ids, places = short_ids(changes.ids[lines[firsts]]), changes.places[lines[firsts], own]
+        wanted[side] = Wanted(ids, contents, np.ones(len(ids), bool), places)
+    found = fetch(sides.at_hand, wanted, hasher.exact, runner)
+    return numbers, {side: FetchedRows(found[side], len(wanted[side].ids)) for side in SIDES}
