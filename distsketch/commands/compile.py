@@ -74,8 +74,9 @@ def _jobs(scratch: Path) -> Iterator[Job]:
         yield {"command": "encode", "datasets": many, "by": "coded", "output": folder, **columns}
         yield {"command": "history", "sketches": folder}
     yield {"command": "top", "datasets": many, "key": "coded", "where": "text like '%12%'"}
-    for identifier in (None, "id"):
-        yield {"command": "compare", "before": few, "after": edited, "id": identifier, "round": 2}
+    pair = {"command": "compare", "before": few, "after": edited}
+    yield {**pair, "round": 2}
+    yield {**pair, "id": "coded", "tolerance": [0.1, "1s"], "memory": "100kB"}
     rows = str(scratch / "rows.sketch")
     yield {"command": "encode", "datasets": edited, "rows": True, "id": "id", "output": rows}
     yield {"command": "compare", "before": few, "after": rows, "id": "id"}
