@@ -41,7 +41,7 @@ def run(request: Request, runner: Runner) -> Result:
 
 
 def lazily(request: Request, runner: Runner) -> Delayed:
-    return passes.answer_lazily(_question(request, _chosen(request), runner))
+    return passes.answer_lazily(_question(request, _chosen(request), runner), runner)
 
 
 def _given(request: Request, side: Side) -> tuple[Any, tuple[str, ...]]:

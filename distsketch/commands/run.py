@@ -35,4 +35,4 @@ def _with_notes(earlier: tuple[str, ...], value: Any) -> Any:
         return value
     for caution in value.cautions:
         notes.tell(caution)
-    return value.with_notes(earlier + notes.told())
+    return value.with_notes((*earlier, *value.notes, *notes.told()))

@@ -16,7 +16,7 @@ def run(request: Request, runner: Runner) -> Result:
 
 
 def lazily(request: Request, runner: Runner) -> Delayed:
-    return passes.answer_lazily(_question(request, runner))
+    return passes.answer_lazily(_question(request, runner), runner)
 
 
 def _question(request: Request, runner: Runner) -> Question:

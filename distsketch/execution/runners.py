@@ -99,6 +99,28 @@ def open_runner(
         yield cluster.ClusterRunner(own_client, progress)
 
 
+@contextmanager
+def runner_of_task() -> Iterator[Runner]:
+    """Use the cluster of the worker that runs the calling task or, on no worker, threads."""
+    if "distributed" in sys.modules and _is_on_worker():
+        from distributed import worker_client
+
+        with worker_client() as client, open_runner(client) as runner:
+            yield runner
+    else:
+        yield ThreadRunner()
+
+
+def _is_on_worker() -> bool:
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 def _active_client() -> "Client | None":
     """Return the client that `dask.compute` would use, if there is one."""
     if "distributed" not in sys.modules:  # No one has a client without importing it.

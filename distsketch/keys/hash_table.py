@@ -78,10 +78,15 @@ class HashTable:
 
 
 @helper
+def spread(index: Word) -> Word:
+    """Hash an index into the high bits. One multiplication would pile up some even strides."""
+    product = index * _SPREAD
+    return (product ^ (product >> u64(32))) * _SPREAD
+
+
+@helper
 def _first_slot(index: Word, shift: int) -> Word:
-    """Hash an index. With one multiplication alone, some even strides of keys would pile up."""
-    spread = index * _SPREAD
-    return ((spread ^ (spread >> u64(32))) * _SPREAD) >> u64(shift)
+    return spread(index) >> u64(shift)
 
 
 @kernel

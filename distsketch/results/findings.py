@@ -21,6 +21,13 @@ Number = int | float | Decimal
 NO_GROUPS = KeyType("null")  # The type of the one group of a question that has none.
 
 
+def size_limits(estimates: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the least and the most that each |total| can be, by twice its 95% interval."""
+    estimates, low, high = (array.astype(float) for array in (estimates, low, high))
+    low, high = low - (estimates - low), high + (high - estimates)
+    return np.maximum(np.maximum(low, -high), 0), np.maximum(high, -low)
+
+
 @dataclass(frozen=True, eq=False)
 class Items:
     """Keys and their totals. The arrays are int64, float64 or of `Decimal` objects."""
@@ -55,6 +62,10 @@ class Items:
     def sides(self) -> tuple[tuple[Number | None, ...], tuple[Number | None, ...]]:
         return self.before, self.after
 
+    @property
+    def size_limits(self) -> tuple[Array, Array]:
+        return size_limits(self.estimates, self.low, self.high)
+
     @classmethod
     def joined(cls, parts: Sequence["Items"]) -> "Items":
         """Put lists with one kind of key and of weight end to end."""
@@ -82,13 +93,16 @@ class Listing:
     rows: int
     threshold: float  # A key whose |total| is above this is found 99 times in 100.
     residual: float  # ‖x − x̂‖₂, where x̂ is the keys listed.
-    found: int  # How many keys were found that the question admits, listed or not.
-    explained: bool  # Whether those are all there are, and each is known exactly.
+    # How many keys were found that the question admits, listed or not. None if they were not
+    # counted, because bounds showed that no other belongs in the list.
+    found: int | None
+    explained: bool  # Whether the list is surely the true one, with exact totals.
     rounding: float  # Totals up to this are taken for the rounding of floats.
     asked: int | None = None  # How many of the largest were asked for; None for named keys.
     net: Number | None = None  # The sum of all totals, where it is known.
     side_rows: tuple[int, int] | None = None  # In a change, the rows before and after.
     advice: Size | None = None  # A size that should complete the list, if any would.
+    rival: float = 0.0  # The largest |total| that a key which was found, and not listed, may have.
     group: Spelling = None
 
     @property
@@ -100,12 +114,24 @@ class Listing:
 
     @property
     def complete(self) -> bool:
-        """Whether no key that belongs in the list is likely to be missing."""
+        """Whether no key that is not listed could belong in the list."""
         if self.asked is None or self.explained:
             return True
-        if len(self.items) < self.asked:
+        return self.is_above_threshold and bool(self.items.size_limits[0].min() >= self.rival)
+
+    @property
+    def is_above_threshold(self) -> bool:
+        """Whether the list is full, and a key as large as its last would have been found."""
+        if self.asked is None or len(self.items) < self.asked:
             return False
         return bool(abs(self.items.estimates[self.asked - 1]) >= self.threshold)
+
+    def cut(self) -> "Listing":
+        """Return the listing without the keys beyond those asked for, which become its rivals."""
+        if self.asked is None or len(self.items) <= self.asked:
+            return self
+        rival = max(self.rival, float(self.items.size_limits[1][self.asked :].max()))
+        return replace(self, items=self.items.take(range(self.asked)), rival=rival)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from distsketch.jit import Array
 from distsketch.keys.headings import heading
 from distsketch.keys.indexing import Name
 from distsketch.keys.kinds import KeyType, KeyTypes
-from distsketch.results.findings import Items, Listing, Number, Subject
+from distsketch.results.findings import Items, Listing, Number, Subject, size_limits
 from distsketch.results.key_list import KeyList
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.contents import Contents
@@ -19,7 +19,7 @@ from distsketch.sketch.totals import Totals
 # Where exact totals could reorder the keys, a second pass also counts this many beyond the list.
 _RUNNERS_UP = 50
 # Keys that tie for the last place are chosen by name, as far as this many. Naming costs time.
-_MOST_TIES = 2000
+MOST_TIES = 2000
 _LARGEST_ADVICE = 50_000  # Beyond such a k, which takes gigabytes, an exact engine serves better.
 _SURE_MASS = 1e12  # Below this many units, Σ|weight| in floats is right to the unit.
 
@@ -36,20 +36,22 @@ def largest(
     indices, values, found = totals.leading(None if may_reorder else n, sign)
     listed = n
     if len(indices) > n:
-        listed += int(np.count_nonzero(np.abs(values[n : n + _MOST_TIES]) == abs(values[n - 1])))
+        listed += int(np.count_nonzero(np.abs(values[n : n + MOST_TIES]) == abs(values[n - 1])))
         if may_reorder:
             listed = max(listed, _contenders(totals, indices, n))
     listing = named(totals, indices[:listed], totals.names(indices[:listed]))
     items = ranked(listing.items, sign)
     listing = replace(
         listing,
-        items=items if to_recount else items.take(range(min(n, len(items)))),
+        items=items,
+        rival=_real(totals.contents, _rival(totals, indices[:listed], sign)),
         residual=_real(totals.contents, totals.unlisted_norm(items.keys.indices[:n])),
         found=found,
         explained=totals.exact or (not found and _has_no_weight_of(sign, totals)),
         asked=n,
     )
-    if listing.complete:
+    listing = listing if to_recount else listing.cut()
+    if listing.explained or listing.is_above_threshold:
         return listing
     # Keys of the other sign take up ranks, though they are not listed.
     above = [np.count_nonzero(np.abs(each) >= totals.threshold) for each in (totals.totals, values)]
@@ -122,6 +124,18 @@ def _has_no_weight_of(sign: str | None, totals: Totals) -> bool:
         return False
     others = totals.net if sign == "negative" else -totals.net
     return bool(contents.mass * unit < _SURE_MASS and abs(contents.mass - others) * unit < 0.5)
+
+
+def _rival(totals: Totals, listed: Array, sign: str | None) -> float:
+    """Return the largest |total| that an estimated key which is not `listed` may have."""
+    estimated = totals.estimated[~np.isin(totals.estimated, listed)]
+    estimates, low, high = totals.estimate(estimated)
+    admitted = (
+        np.ones(len(estimated), bool) if not sign else (estimates > 0) == (sign == "positive")
+    )
+    exact = totals.leading(len(listed) + 1, sign)
+    others = np.abs(exact[1][~np.isin(exact[0], listed)], dtype=float)
+    return float(np.append(size_limits(estimates, low, high)[1][admitted], others).max(initial=0))
 
 
 def _contenders(totals: Totals, indices: Array, n: int) -> int:

@@ -29,6 +29,16 @@ def statement(listing: Listing, subject: Subject) -> str:
     sentences = ["Exact totals."] if listing.exact else []
     if listing.complete:
         sentences.append(f"Complete: a key above {bar} is found 99 times in 100.")
+    elif listing.is_above_threshold:
+        sentences.append(
+            f"Too close to call: a key that is not listed may have up to {rounded(listing.rival)}. "
+            f"Every key above {bar} is found 99 times in 100, so a larger -n shows it."
+        )
+    elif listing.rounding >= listing.threshold > 0:
+        sentences.append(
+            f"Totals under {bar} may be lost in float rounding, as some weights are that much "
+            "larger than others. Leave out any fill values with --where."
+        )
     else:
         sentences.append(f"{_gap(listing, subject)}: keys under {bar} may be missing.")
         if listing.side_rows or subject.has_sides:
@@ -39,10 +49,12 @@ def statement(listing: Listing, subject: Subject) -> str:
 
 def _explained(listing: Listing, subject: Subject) -> str:
     listed, sign = len(listing.items), f"{subject.sign} " if subject.sign else ""
-    if listed == listing.found > 0:
+    if listed and listed == listing.found:
         return f"Exact and complete: {count(listed, f'{sign}key')} in all."
     if listed:
         largest = f"{listed:,} largest" if listed > 1 else "largest"
+        if listing.found is None:
+            return f"Exact: the {largest} {sign}key{'s' if listed > 1 else ''}."
         return f"Exact: the {largest} of {count(listing.found, f'{sign}key')}."
     if not listing.rows and not subject.is_partial:
         return "Exact: there are no rows."
@@ -82,7 +94,7 @@ def _size_of_change(listing: Listing) -> str:
 
 def _advice(listing: Listing, subject: Subject) -> str:
     if listing.advice is None:
-        return "No sketch of a workable size would do: ask for fewer keys, or use an exact engine."
+        return "No sketch of a workable size would do: ask for fewer keys, or ask the data itself."
     k = listing.advice.k
     if listing.advice.is_guess:
         return f"If some keys do stand out, a sketch with -k {k} may find them."
@@ -104,12 +116,13 @@ def _of_groups(findings: Findings) -> str:
         sentences.append(f"Complete in {groups}: each list ends above its group's threshold.")
         return " ".join(sentences)
     bars = [
-        f"{findings.subject.group_text(gap.group)} under {rounded(gap.threshold)}"
+        f"{findings.subject.group_text(gap.group)} under {rounded(max(gap.threshold, gap.rival))}"
         for gap in gaps[:_GROUPS_NAMED]
     ]
     if len(gaps) > _GROUPS_NAMED:
         bars.append("and more, which --format json lists")
     sentences.append(f"Keys may be missing in {len(gaps):,} of {groups}: {'; '.join(bars)}.")
     worst = max(gaps, key=lambda gap: gap.advice.k if gap.advice else 0)
-    sentences.append(_advice(worst, findings.subject))
+    if not all(gap.is_above_threshold for gap in gaps):
+        sentences.append(_advice(worst, findings.subject))
     return " ".join(sentences)

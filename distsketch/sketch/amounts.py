@@ -1,6 +1,7 @@
 """Arrays of weights or cells that stay exact, and that never overflow in silence."""
 
 import decimal
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError
-from distsketch.jit import Array, frozen, i64, kernel
+from distsketch.jit import Array, Word, frozen, i64, kernel, u64
 from distsketch.keys.arrays import null_mask, raw_numbers, to_numpy, unwrapped, value_type
 
 INT_LIMIT = 2**63 - 1  # Either way from zero: −2^63 has no negative.
@@ -85,6 +86,12 @@ class Amounts:
 
     def largest(self) -> Any:
         return max(self.values.max(initial=0).item(), -self.values.min(initial=0).item())
+
+    def size_range(self) -> tuple[float, float]:
+        """Return the smallest |value| of floats but 0, or infinity if all are, and the largest."""
+        bits = np.array(_size_bits(frozen(self.values).view(u64)), u64)
+        smallest, largest = bits.view(float).tolist()
+        return smallest or math.inf, largest
 
     def sums(self) -> tuple[float, float]:
         """Return the sum of the values, which is exact for integers, and roughly Σ|value|."""
@@ -167,6 +174,16 @@ def _decimals(array: pa.Array) -> Amounts:
 def _seconds(durations: pa.Array) -> Amounts:
     values, scale = _without_shared_zeros(to_numpy(durations), _PLACES_OF_UNIT[durations.type.unit])
     return Amounts(values, "decimal", scale)
+
+
+@kernel
+def _size_bits(bits: Array) -> tuple[Word, Word]:
+    """Floats of one sign are in the order of their bits. Taking 1 away puts zero last."""
+    smallest, largest = ~u64(0), u64(0)
+    for row in range(len(bits)):
+        size = bits[row] & u64(INT_LIMIT)
+        smallest, largest = min(smallest, size - u64(1)), max(largest, size)
+    return smallest + u64(1), largest
 
 
 @kernel

@@ -1,18 +1,20 @@
-"""Keeping the names of a ledger's keys, and sampling the other rows for those of heavy keys."""
+"""Keeping keys' names in bounded memory: those of the first to come, and of heavy ones later."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
 from distsketch.jit import Array, frozen, kernel, u64
+from distsketch.keys.arrays import from_numpy
 from distsketch.keys.hash_table import NOWHERE, HashTable
-from distsketch.keys.indexing import Keys
+from distsketch.keys.indexing import Keys, Name
+from distsketch.keys.kinds import KeyTypes
 from distsketch.recovery.hashing import scramble
 from distsketch.sketch.amounts import Amounts
-from distsketch.sketch.book import BYTES_PER_NAME, BYTES_PER_PLACE, Book
+from distsketch.sketch.book import BYTES_PER_NAME, BYTES_PER_PLACE, Book, names_of
 from distsketch.sketch.ledger import PLACES, Ledger, Rows
 
 # The table holds about this many books, so that trimming it back to one is rare.
@@ -37,6 +39,52 @@ def spelled_in_runs(keys: Keys, rows: Array) -> Iterator[tuple[slice, Spellings,
 
 def joined(runs: list[Spellings]) -> tuple[pa.Array, ...]:
     return tuple(pa.concat_arrays(chunks) for chunks in zip(*runs, strict=True))
+
+
+class FirstNames:
+    """The names of the first keys to come, up to a number of them and of bytes."""
+
+    def __init__(self, most_keys: int, most_bytes: int) -> None:
+        self._keys_left, self._most_bytes, self.nbytes = most_keys, most_bytes, 0
+        self.runs: list[tuple[Array, Spellings]] = []
+        self.flags = Book()  # It has no names, and knows which indices can be read as values.
+
+    def add(self, keys: Keys, new_rows: Callable[[], Array]) -> None:
+        """Spell the keys of the rows that `new_rows` gives. It is called only if there is room."""
+        needed, is_complete = keys.need_names, True
+        if needed is not False:
+            has_room = self._keys_left > 0 and self.nbytes < self._most_bytes
+            is_complete = has_room and self._spell(keys, new_rows())
+        self.flags = self.flags.united(Book(complete=is_complete, negatives=keys.negatives))
+
+    def absorb(self, other: "FirstNames") -> None:
+        """Take over the names of another, if there is room for them."""
+        has_room = self.nbytes < self._most_bytes
+        if has_room:
+            self.runs, self.nbytes = self.runs + other.runs, self.nbytes + other.nbytes
+        self.flags = self.flags.united(other.flags).united(Book(complete=has_room))
+
+    def look_up(self, types: KeyTypes, indices: Array) -> list[Name | None]:
+        """Name each index, or give None."""
+        wanted, names = HashTable(np.unique(indices)), dict[int, Name]()
+        for own, spellings in self.runs:
+            if len(rows := np.flatnonzero(wanted.find(own) != NOWHERE)):
+                found = names_of([column.take(from_numpy(rows)) for column in spellings])
+                names.update(zip(own[rows].tolist(), found, strict=True))
+        values = self.flags.look_up(types, indices)
+        return [names.get(*pair) for pair in zip(indices.tolist(), values, strict=True)]
+
+    def _spell(self, keys: Keys, rows: Array) -> bool:
+        """Return whether there was room for all."""
+        rows = rows if isinstance(keys.need_names, bool) else rows[keys.need_names[rows]]
+        spelled, first = 0, rows[: self._keys_left]
+        for run, names, size in spelled_in_runs(keys, first):
+            self.runs.append((keys.indices[first[run]], names))
+            self.nbytes, spelled = self.nbytes + size, spelled + len(names[0])
+            if self.nbytes >= self._most_bytes:
+                break
+        self._keys_left -= spelled
+        return spelled == len(rows)
 
 
 class NameSampler:

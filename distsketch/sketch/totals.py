@@ -46,6 +46,12 @@ class Totals:
         return self._ranking[1]
 
     @property
+    def estimated(self) -> Array:
+        """The `indices` that the decoder found, if their totals are only estimates."""
+        found = self._found_in_cells()
+        return found.indices if found and not found.exact else self._ledger.indices[:0]
+
+    @property
     def exact(self) -> bool:
         """Whether every key with a total is among the `indices`, with its exact total."""
         return self._decoding is None or self._decoding.exact

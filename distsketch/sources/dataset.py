@@ -89,6 +89,23 @@ class Scan(ABC):
     ) -> list[Delayed]:
         """Make a task for each shard, and at least one: `function(query, batches, *after)`."""
 
+    def fold(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        start: Delayed,
+        lanes: int,
+        earlier: Sequence[Delayed] = (),
+    ) -> tuple[list[Delayed], list[Delayed]]:
+        """Pass a value through the shards, in up to `lanes` chains of tasks that run side by side.
+
+        A task is `function(query, batches, value)`, where the value is that of the task before it,
+        or else `start`. The chains go on from `earlier` ones where they can. Returns the last task
+        of every chain, and all the tasks made.
+        """
+        tasks = self.tasks(name, function, [start])
+        return [*earlier, *tasks], tasks
+
     @property
     def origin(self) -> Origin:
         """What a sketch records of these rows. Those with no file are new rows at each call."""
@@ -120,6 +137,26 @@ class ShardedScan(Scan):
             stage.task(scan, read, read_apart, len(inputs), after=[*inputs, *after])
             for read, inputs, read_apart in self.shards(least_rows) or [Shard(tuple)]
         ]
+
+    def fold(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        start: Delayed,
+        lanes: int,
+        earlier: Sequence[Delayed] = (),
+    ) -> tuple[list[Delayed], list[Delayed]]:
+        shards = self.shards(LEAST_SHARD_ROWS) or [Shard(tuple)]
+        if self.rows and len(shards) > lanes and len(shards) % lanes:  # Make the chains equal.
+            shards = self.shards(-(-self.rows // (len(shards) // lanes * lanes)))
+        stage, scan = Stage(name), partial(_scan_shard, function, self.query, self.conform)
+        lanes, tasks = min(lanes, len(shards)), []
+        ends = [*earlier, *[start] * (lanes - len(earlier))]
+        for number, (read, inputs) in enumerate(shards):
+            lane = number * lanes // len(shards)  # Neighbours stay together, and so sorted keys.
+            ends[lane] = stage.task(scan, read, len(inputs), after=[*inputs, ends[lane]])
+            tasks.append(ends[lane])
+        return ends, tasks
 
 
 class Dataset(ABC):

@@ -8,8 +8,8 @@ from dask.delayed import Delayed
 
 import distsketch
 from distsketch import DistsketchError, Fingerprint, Sketch
-from distsketch.commands.ranking import second_pass
 from distsketch.expr.query import Query
+from tests.commands.passes import with_passes
 from tests.helpers import BABYNAMES, as_dict, sketch_of, totals, write
 
 NAMES = {"key": "name", "weight": "births"}
@@ -79,10 +79,12 @@ def test_an_empty_dataset_gives_an_empty_result(tmp_path):
     assert totals(empty) == totals(write(tmp_path / "a.parquet", k=empty["k"])) == {}
 
 
-def test_there_is_no_second_pass_unless_it_is_needed(monkeypatch):
-    monkeypatch.setattr(second_pass, "recount_shard", None)
-    assert distsketch.top(BABYNAMES / "decade=1880", **NAMES).keys[0] == "Mary"
-    assert totals(pa.table({"k": ["x"]}), exact=True) == {"x": 1}
+def test_there_is_no_second_pass_unless_it_is_needed():
+    for size in ({}, {"k": 100}):
+        result, passes = with_passes("top", datasets=BABYNAMES / "decade=1880", **NAMES, **size)
+        assert (result.keys[0], len(passes)) == ("Mary", 1)
+    result, passes = with_passes("top", datasets=pa.table({"k": ["x"]}), key="k", exact=True)
+    assert (as_dict(result), len(passes)) == ({"x": 1}, 1)
 
 
 def test_compute_false_reads_no_row_until_it_is_computed(tmp_path, monkeypatch):
@@ -101,11 +103,12 @@ def test_compute_false_reads_no_row_until_it_is_computed(tmp_path, monkeypatch):
     assert as_dict(diff) == {"new": 1, "gone": -1}
 
 
-def test_a_lazy_result_has_its_second_pass_too():
-    lazy = distsketch.top(BABYNAMES, **NAMES, n=3, exact=True, compute=False)
-    assert as_dict(lazy.compute()) == exact_names(3)
-    groups = {dask.utils.key_split(key) for key in lazy.dask}
-    assert {"encode-shard", "sum-sketches", "decode", "recount-shard"} <= groups
+def test_a_lazy_result_makes_all_its_passes_wherever_it_is_computed(cluster):
+    lazy = distsketch.top(BABYNAMES, **NAMES, n=3, exact=True, memory="200kB", compute=False)
+    with cluster.client() as client:
+        for result in (lazy.compute(scheduler="sync"), client.compute(lazy).result()):
+            assert as_dict(result) == exact_names(3)
+            assert "reading the data again" in result.notes[0]
 
 
 def test_float_measurements_do_not_depend_on_the_number_of_threads(tmp_path):

@@ -8,17 +8,10 @@ import pyarrow as pa
 import pytest
 
 import distsketch
-from distsketch.commands.ranking import second_pass
+from tests.commands.passes import with_passes
 from tests.helpers import BABYNAMES, as_dict, long_tail, write
 
 NAMES = {"key": "name", "weight": "births"}
-
-
-@pytest.fixture(params=["threads", "cluster"])
-def place(request):
-    if request.param == "threads":
-        return {}
-    return {"scheduler": request.getfixturevalue("cluster").address}
 
 
 def largest(folder, key, total, n=100, where="true"):
@@ -36,10 +29,10 @@ def assert_equal(result, expected):
     assert as_dict(result) == {key: by_key[key] for key in result.keys}
     assert result.low.tolist() == result.high.tolist() == result.estimates.tolist()
     assert (result.exact, result.complete) == (True, True)
+    assert not result.notes  # Another pass would have been announced.
 
 
-def test_the_names_and_their_change_are_exact_in_one_pass(place, monkeypatch):
-    monkeypatch.setattr(second_pass, "recount_shard", None)
+def test_the_names_and_their_change_are_exact_in_one_pass(place):
     top = distsketch.top(BABYNAMES, **NAMES, n=100, **place)
     assert_equal(top, largest(BABYNAMES, "name", "sum(births)"))
     sides = BABYNAMES / "decade=1990", BABYNAMES / "decade=2010"
@@ -49,8 +42,7 @@ def test_the_names_and_their_change_are_exact_in_one_pass(place, monkeypatch):
 
 
 @pytest.mark.parametrize("key", [["StockCode"], ["InvoiceNo"], ["Country", "StockCode"]])
-def test_the_retail_data_is_exact_in_one_pass(shared, place, key, monkeypatch):
-    monkeypatch.setattr(second_pass, "recount_shard", None)
+def test_the_retail_data_is_exact_in_one_pass(shared, place, key):
     folder = shared / "online-retail"
     result = distsketch.top(f"{folder}/**/*.parquet", key, "Quantity", n=100, **place)
     assert_equal(result, largest(folder, ", ".join(key), "sum(Quantity)"))
@@ -71,18 +63,20 @@ def test_a_tie_for_the_last_place_goes_to_the_first_name():
 
 def test_the_table_shows_which_totals_are_exact(cli, tmp_path):
     write(tmp_path / "a.parquet", **long_tail(first={1: 90_000}, last={2: 80_000}))
-    lines = cli("top", "a.parquet", "--key", "k", "--weight", "w", "-n", 2).out.splitlines()
+    lines = cli(
+        "top", "a.parquet", "--key", "k", "--weight", "w", "-n", 2, "-k", 100
+    ).out.splitlines()
     assert lines[1].split()[:3] == ["1", "90,000", "exact"]
     assert lines[2].split()[2] == "±"
 
 
-def test_exact_reads_again_only_where_a_total_is_missing(monkeypatch):
+def test_a_size_asks_for_the_sketch_and_exact_for_the_truth_all_the_same():
     table = pa.table(long_tail(first={1: 90_000}, last={2: 80_000}))
-    rough = distsketch.top(table, "k", "w", n=2)
-    assert (rough.exact, rough.complete) == (False, True)
-    assert as_dict(distsketch.top(table, "k", "w", n=2, exact=True)) == {1: 90_000, 2: 80_000}
-    monkeypatch.setattr(second_pass, "recount_shard", None)
-    assert as_dict(distsketch.top(table, "k", "w", n=1, exact=True)) == {1: 90_000}
+    for size in ({"k": 100}, {"epsilon": 0.05}):
+        rough = distsketch.top(table, "k", "w", n=2, **size)
+        assert (rough.exact, rough.complete) == (False, True)
+    result, passes = with_passes("top", datasets=table, key="k", weight="w", n=2, k=9, exact=True)
+    assert (as_dict(result), passes) == ({1: 90_000, 2: 80_000}, ["Counting"])
 
 
 def test_exact_decimals_keep_their_places_through_a_second_pass():
@@ -93,14 +87,17 @@ def test_exact_decimals_keep_their_places_through_a_second_pass():
     assert result.estimates[0] == Decimal(800)
 
 
-def test_five_cents_are_found_between_two_ledgers_of_a_million_floats():
+@pytest.mark.parametrize("size", [{}, {"k": 100}])
+def test_five_cents_are_found_between_two_ledgers_of_a_million_floats(size):
     rng = np.random.default_rng(0)
     ids, amounts = np.arange(1_000_000), rng.exponential(10_000, 1_000_000).round(2)
     before, order = pa.table({"k": ids, "w": amounts.copy()}), rng.permutation(len(ids))
-    same = distsketch.diff(before, before.take(order), "k", "w")
+    same = distsketch.diff(before, before.take(order), "k", "w", **size)
     assert (same.keys, same.exact, same.complete) == ([], True, True)
-    assert "float rounding" in same.summary
+    assert ("float rounding" in same.summary) == bool(size)  # Only a sketch rounds its sums.
     changed = [5, 200_000, 400_000, 600_000, 999_999]
     amounts[changed] += 0.01
-    result = distsketch.diff(before, pa.table({"k": ids, "w": amounts}).take(order), "k", "w")
+    result = distsketch.diff(
+        before, pa.table({"k": ids, "w": amounts}).take(order), "k", "w", **size
+    )
     assert as_dict(result) == pytest.approx(dict.fromkeys(changed, 0.01), rel=1e-5)

@@ -10,7 +10,6 @@ import pytest
 
 import distsketch
 from distsketch import DistsketchError
-from distsketch.commands.ranking import parts
 from tests.helpers import long_tail, write
 
 SALES = {
@@ -106,13 +105,12 @@ def test_a_small_group_is_not_drowned_by_a_large_one():
     assert lines_of(exact) == [(0, 2, 80_000), (1, 7, 2)]
 
 
-def test_ledgers_share_their_room_and_small_groups_stay_exact(monkeypatch):
-    monkeypatch.setattr(parts, "_SHARED_PLACES", 4000)
-    keys = np.arange(9000)
-    groups, weights = np.minimum(keys // 3000 + (keys > 8990), 3), np.where(keys % 3000, 1, 900)
+def test_ledgers_share_their_room_and_small_groups_stay_exact():
+    keys = np.arange(18 * 125_000 + 9)  # Each group would fit a ledger of its own.
+    groups, weights = keys // 125_000, np.where(keys % 125_000, 1, 900)
     table = pa.table({"g": groups, "k": keys, "w": weights})
     result = distsketch.top(table, "k", "w", per="g", n=1, k=20)
-    assert lines_of(result) == [(0, 0, 900), (1, 3000, 900), (2, 6000, 900), (3, 8991, 1)]
+    assert lines_of(result) == [(group, 125_000 * group, 900) for group in range(19)]
     assert result.threshold > 0
 
 

@@ -91,7 +91,7 @@ def test_a_side_with_no_rows_is_noted(cli, sales):
 
 def test_sides_are_null_where_unknown_and_exact_fills_them_in():
     before, after = (pa.table(long_tail(last={2: total})) for total in (50_000, 80_000))
-    rough = distsketch.diff(before, after, "k", "w")
+    rough = distsketch.diff(before, after, "k", "w", k=100)
     assert (as_dict(rough), sides_of(rough)) == ({2: 30_000}, {2: (None, None)})
     assert sides_of(distsketch.diff(before, after, "k", "w", exact=True)) == {2: (50_000, 80_000)}
     stored = distsketch.encode(before, "k", "w")

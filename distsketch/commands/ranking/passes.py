@@ -1,124 +1,94 @@
-"""The graphs that answer a question: encode each shard, sum, decode, and read again if need be."""
+"""Answering a question: truly where its rows can be read again, and else from a sketch."""
 
-import logging
+import math
 from dataclasses import replace
-from functools import partial
 
+import numpy as np
 from dask.delayed import Delayed
 
-from distsketch.commands.ranking import recovering, resizing, second_pass
-from distsketch.commands.ranking.parts import MOST_GROUPS, Parts, Router, Slot, encode_parts
-from distsketch.commands.ranking.question import Question, Side
+from distsketch import notes
+from distsketch.commands.ranking import recount, sketch_pass
+from distsketch.commands.ranking.exact_passes import Search
+from distsketch.commands.ranking.question import Question
 from distsketch.errors import UsageError
-from distsketch.execution.graph import Stage, add, step, tree_sum
-from distsketch.execution.runners import Runner
-from distsketch.keys.indexing import Spelling
+from distsketch.execution.graph import add, step
+from distsketch.execution.runners import Runner, runner_of_task
 from distsketch.results.findings import Findings
 from distsketch.results.result import Result
-from distsketch.sketch.contents import Contents, Origin
+from distsketch.sources.dataset import ShardedScan
 from distsketch.sources.memory.readers import READ_ONCE
 
-_log = logging.getLogger("distsketch")
-
-_DECODING_TASKS = 8  # That share the groups between them.
-
-
-def first_pass(
-    question: Question, groups: frozenset[Spelling] | None = None
-) -> tuple[Delayed, list[Delayed]]:
-    """Return the graph of the findings, and the tasks whose end is progress."""
-    parameters, asked = question.parameters, question.for_tasks
-    # y = Φx for each shard.
-    shards = []
-    for side, scan in question.to_encode.items():
-        encode = partial(encode_parts, parameters, _router(question, side), groups)
-        shards += scan.tasks("encode-shard", encode, least_rows=parameters.least_shard_rows)
-    # Φ is linear, so their sum is the sketch of all the rows.
-    stored = Parts({Slot(None, side): contents for side, contents in question.stored.items()})
-    terms = [*shards, step("take-sketch", add, stored)] if question.stored else shards
-    sketches = MOST_GROUPS if question.per else 1
-    total = tree_sum("sum-sketches", terms, sketches * parameters.matrix.size)
-    # Recover the heavy keys from the sum.
-    stage, tasks = Stage("decode"), _DECODING_TASKS if question.per else 1
-    blank = _blank(question)
-    shares = [
-        stage.task(recovering.decode, asked, blank, slice(i, None, tasks), after=[total])
-        for i in range(tasks)
-    ]
-    findings = step("join-groups", recovering.joined, after=shares) if question.per else shares[0]
-    return findings, shards or shares
+MOST_PASSES = 8  # For the true answer, without --exact.
 
 
 def answer(question: Question, runner: Runner) -> Findings:
-    """Answer now. The data is read again only for a larger sketch, or for what is missing."""
-    graph, leaves = first_pass(question)
-    label = "Encoding" if question.to_encode else "Decoding"
-    findings: Findings = runner.compute([graph], label, leaves)[0]
-    for passes in range(1, resizing.MOST_PASSES):
-        if not (larger := resizing.larger(question, findings, passes, runner)):
-            break
-        question = replace(question, parameters=larger.parameters)
-        graph, leaves = first_pass(question, larger.groups)
-        better = runner.compute([graph], "Encoding a larger sketch", leaves)[0]
-        findings = recovering.joined(findings, better)
-    return _finished(question, findings, runner)
-
-
-def answer_lazily(question: Question) -> Delayed:
-    """Return one graph for both passes. Its second reads nothing unless it is needed."""
-    findings = first_pass(question)[0]
-    if not question.is_repeatable:
-        question = replace(question, scans={})
-    return step("make-result", Result, after=[_second_pass(question, findings)[0]])
-
-
-def _finished(question: Question, findings: Findings, runner: Runner) -> Findings:
-    is_needed = bool(second_pass.wanted(question, findings, question.sides_read))
-    if is_needed and not question.is_repeatable:
-        if question.exact and not findings.exact:
+    """Return the question's list. Raises `UsageError` if --exact cannot be met."""
+    findings = _true_findings(question, runner) if question.wants_true_answer else None
+    findings = findings or sketch_pass.findings_of(question, runner)
+    if wanted := recount.lacking(question, findings):
+        if question.is_repeatable:
+            findings = recount.recounted(question, findings, wanted, runner)
+        elif question.exact and not findings.exact:
             raise UsageError(f"Exact totals need a second pass. {READ_ONCE}")
-        _log.warning(f"A second pass would tell more of these keys. {READ_ONCE}")
-    if not is_needed or not question.is_repeatable:
-        return _checked(question, (), findings, second_pass.Recounts({}))
-    graph, leaves = _second_pass(question, step("take-result", add, findings))
-    label = "Counting exactly" if question.exact else "Finding names"
-    completed: Findings = runner.compute([graph], label, leaves)[0]
-    return completed
-
-
-def _second_pass(question: Question, findings: Delayed) -> tuple[Delayed, list[Delayed]]:
-    asked, shards = question.for_tasks, []
-    for side, scan in question.scans.items():
-        recount = partial(second_pass.recount_shard, asked, _router(question, side))
-        shards += scan.tasks(
-            "recount-shard", recount, [findings], question.parameters.least_shard_rows
-        )
-    terms = shards or [step("take-result", add, second_pass.Recounts({}))]
-    inputs = [findings, tree_sum("sum-recounts", terms)]
-    return step("name-keys", _checked, asked, question.sides_read, after=inputs), shards
-
-
-def _checked(
-    question: Question, read: tuple[Side, ...], findings: Findings, recounts: second_pass.Recounts
-) -> Findings:
-    """Complete the findings, and refuse to pass estimates off as what --exact asked for."""
-    completed = second_pass.completed(question, read, findings, recounts)
-    if question.exact and not completed.items.known.all():
+        else:
+            notes.tell(f"A second pass would tell more of these keys. {READ_ONCE}")
+    findings = replace(findings, listings=tuple(each.cut() for each in findings.listings))
+    if question.exact and not findings.items.known.all():
         raise UsageError(
             "--exact needs the rows behind each sketch. Give datasets to diff, or --data to decode."
         )
-    return completed
+    return findings
 
 
-def _router(question: Question, side: Side | None) -> Router:
-    return Router(side, grouped=question.per is not None)
+def answer_lazily(question: Question, runner: Runner) -> Delayed:
+    """Return the result as a task. Its passes depend on the rows, so it submits them as it runs."""
+    if all(isinstance(scan, ShardedScan) for scan in question.scans.values()):
+        return step("answer", _answer_in_task, question)
+    return step("take-result", add, Result(answer(question, runner)))  # A stream is read here.
 
 
-def _blank(question: Question) -> Contents:
-    """Return a sketch of no rows, labelled as the answer will be."""
-    origins = [scan.origin for scan in question.to_encode.values()]
-    origins += [contents.origin for contents in question.stored.values()]
-    origin: Origin = add(*(replace(each, parts={}) for each in origins))
-    if question.per:
-        origin = replace(origin, key=origin.key[1:])
-    return replace(Contents.empty(question.parameters), origin=origin)
+def _answer_in_task(question: Question) -> Result:
+    with notes.collected(), runner_of_task() as runner:
+        return Result(answer(question, runner)).with_notes(notes.told())
+
+
+def _true_findings(question: Question, runner: Runner) -> Findings | None:
+    """Return the true list, or None if that takes too many passes, having said what it would."""
+    search = Search.begin(question, runner)
+    if _has_few_changes(search):
+        findings = sketch_pass.findings_of(question, runner)
+        if all(listing.explained for listing in findings.listings):
+            return findings
+    while search.share_in_doubt:
+        needed = search.passes + search.passes_left
+        if needed > MOST_PASSES and not question.exact:
+            _tell_cost(question, runner, needed)
+            return None
+        if search.passes == 1:
+            notes.tell("A key that was not counted may belong in the list: reading the data again.")
+        elif search.passes == 2:
+            notes.tell(f"That will take about {needed:,} passes in all. More --memory saves some.")
+        search = search.further(runner)
+    return search.findings
+
+
+def _has_few_changes(search: Search) -> bool:
+    """Whether most keys are in doubt, yet so few seem to differ that a sketch may tell them all."""
+    question, cells = search.question, search.overview.net_cells
+    if cells is None or not question.has_sides or question.per:
+        return False
+    few = min(2 * question.parameters.k, len(cells.sums) // 4)
+    if search.overview.extent.kind == "float":  # A sketch's cells round them.
+        return False
+    return int(np.count_nonzero(cells.sums)) <= few and search.share_in_doubt > 0.5
+
+
+def _tell_cost(question: Question, runner: Runner, passes: int) -> None:
+    # A table's size is a power of two, and a pass fills about seven eighths of it.
+    times = 2 ** math.ceil(math.log2(1.2 * (passes - 1) / (MOST_PASSES - 1)))
+    memory = times * runner.budget(question.memory).total
+    notes.tell(
+        f"The true answer would take about {passes:,} passes over the data, so this is a sketch's. "
+        f"Add --exact to make them all, or give --memory {math.ceil(memory / 1e6)}MB to need "
+        f"at most {MOST_PASSES}."
+    )

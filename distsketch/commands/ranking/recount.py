@@ -1,81 +1,97 @@
-"""The second pass over the data: the names and the exact totals that a listing lacks."""
+"""A pass for just the keys in some findings: the names, and the exact totals, that they lack."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from fractions import Fraction
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from distsketch.jit import Array, u64
-from distsketch.keys.hash_table import NOWHERE, HashTable
-from distsketch.keys.indexing import Keys, Name
-from distsketch.results.findings import Items, Number
-from distsketch.results.listings import number
+from distsketch.commands.ranking import exact_passes
+from distsketch.commands.ranking.question import SIDES, Question, Side
+from distsketch.commands.ranking.running_totals import AFTER, BEFORE, RunningTotals
+from distsketch.commands.ranking.selection import Listed, entry_indices, key_indices
+from distsketch.execution.runners import Runner
+from distsketch.jit import Array
+from distsketch.keys.indexing import Name, keys_spelled
+from distsketch.results.findings import Findings, Items, Listing, Number
+from distsketch.results.listings import number, ranked
 from distsketch.sketch.amounts import INT_LIMIT, Amounts, overflow
-from distsketch.sketch.book import names_of
 
 
-@dataclass
-class Recount:
-    """What some rows told of the keys wanted, by index."""
-
-    names: dict[int, Name] = field(default_factory=dict)
-    totals: dict[int, Fraction] = field(default_factory=dict)
-
-    def __add__(self, other: "Recount") -> "Recount":
-        totals = dict(self.totals)
-        for index, total in other.totals.items():
-            totals[index] = totals.get(index, 0) + total
-        return Recount(self.names | other.names, totals)
+class _Recount(NamedTuple):
+    names: dict[int, Name]  # By the key's index.
+    totals: dict[Side, dict[int, Fraction]]  # By the entry's index.
 
 
-class Counter:
-    """Reads batches for the names of the `unnamed` indices and the totals of the `uncounted`."""
-
-    def __init__(self, unnamed: Array, uncounted: Array) -> None:
-        self.found = Recount()
-        self._missing, self._counts = set(unnamed.tolist()), len(uncounted) > 0
-        self._wanted = np.array(sorted({*self._missing, *uncounted.tolist()}), u64)
-        self._table = HashTable(self._wanted)
-
-    @property
-    def is_done(self) -> bool:
-        return not self._missing and not self._counts
-
-    def add(self, keys: Keys, weights: Amounts | None) -> None:
-        keys = keys.by_row()
-        places = self._table.find(keys.indices)
-        rows = np.flatnonzero(places != NOWHERE)
-        places = places[rows]
-        if self._missing and len(rows):
-            self._name(keys, rows, places)
-        if self._counts:
-            amounts = weights or Amounts(np.ones(len(keys), np.int64))
-            sums = _sums(self._wanted, places, amounts.values[rows], amounts.scale)
-            self.found += Recount({}, sums)
-
-    def _name(self, keys: Keys, rows: Array, places: Array) -> None:
-        hits, first = np.unique(self._wanted[places], return_index=True)
-        new = [i for i, index in enumerate(hits.tolist()) if index in self._missing]
-        names = names_of(keys.spell(rows[first[new]]))
-        self.found.names.update(zip(hits[new].tolist(), names, strict=True))
-        self._missing -= self.found.names.keys()
+def lacking(question: Question, findings: Findings) -> Listed | None:
+    """Return the entries that lack a name or, with --exact, a total that the rows would give."""
+    indices, for_names_only = [], True
+    for listing in findings.listings:
+        items = listing.items
+        wanted = np.array([name is None for name in items.keys.names], bool)
+        if question.exact:
+            uncounted = ~items.known
+            for side, totals in zip(SIDES, items.sides, strict=True):
+                if totals and side in question.sides_read:
+                    uncounted |= np.array([total is None for total in totals])
+            wanted, for_names_only = wanted | uncounted, for_names_only and not uncounted.any()
+        indices.append(_entries(findings, listing)[wanted])
+    every = np.concatenate(indices)
+    return Listed(every, for_names_only) if len(every) and question.scans else None
 
 
-def _sums(wanted: Array, places: Array, values: Array, scale: int) -> dict[int, Fraction]:
-    # Integers are summed in halves of 32 bits, which no batch can overflow.
-    halves = [values] if values.dtype.kind == "f" else [values & (2**32 - 1), values >> 32]
-    sums = np.zeros((2, len(wanted)), values.dtype)
-    for line, half in zip(sums, halves, strict=False):
-        np.add.at(line, places, half)
-    hit = sums.any(axis=0)
-    return {
-        index: Fraction(low + high * 2**32) / 10**scale
-        for index, low, high in zip(wanted[hit].tolist(), *sums[:, hit].tolist(), strict=True)
-    }
+def recounted(question: Question, findings: Findings, wanted: Listed, runner: Runner) -> Findings:
+    """Read the rows for what is `lacking`, and return the findings with it, ranked again."""
+    label = "Finding names" if wanted.for_names_only else "Counting exactly"
+    found = exact_passes.read(question, runner, label, partial(_recount, wanted), wanted)
+    listings = [_completed(question, findings, each, found) for each in findings.listings]
+    return replace(findings, listings=tuple(listings))
 
 
-def with_totals(items: Items, totals: Mapping[int, Fraction], units: Amounts) -> Items:
+def _entries(findings: Findings, listing: Listing) -> Array:
+    keys = listing.items.keys.indices
+    if findings.subject.per is None:
+        return keys
+    group = keys_spelled(findings.subject.group_type, [listing.group]).indices
+    return entry_indices(keys, group.repeat(len(keys)))
+
+
+def _recount(wanted: Listed, totals: RunningTotals) -> _Recount:
+    held, _, tags = totals.table.look_up(wanted.indices[totals.table.holds(wanted.indices)])
+    keys = key_indices(held, tags)
+    names = zip(keys.tolist(), totals.names.look_up(totals.key_types, keys), strict=True)
+    sums, by_side = totals.table.look_up(wanted.indices).sums, {}
+    if not wanted.for_names_only:
+        columns: dict[Side, int] = {"before": BEFORE, "after": AFTER}
+        for side, column in columns.items():
+            by_side[side] = dict(zip(wanted.indices.tolist(), sums.fractions(column), strict=True))
+    return _Recount({index: name for index, name in names if name}, by_side)
+
+
+def _completed(
+    question: Question, findings: Findings, listing: Listing, found: _Recount
+) -> Listing:
+    subject, items = findings.subject, listing.items
+    units = Amounts(
+        np.empty(0, float if subject.kind == "float" else int), subject.kind, subject.scale
+    )
+    pairs = [*zip(items.keys.indices.tolist(), _entries(findings, listing).tolist(), strict=True)]
+
+    def totals_of(side: Side) -> dict[int, Fraction]:
+        totals = found.totals.get(side, {}) if side in question.sides_read else {}
+        return {key: totals[entry] for key, entry in pairs if entry in totals}
+
+    items = replace(items, keys=items.keys.named(found.names))
+    if question.has_sides:
+        items = with_sides(items, totals_of("before"), totals_of("after"), units)
+    else:
+        items = _with_totals(items, totals_of("after"), units)
+    return replace(listing, items=ranked(items, question.sign))
+
+
+def _with_totals(items: Items, totals: Mapping[int, Fraction], units: Amounts) -> Items:
     """Give exact totals, by index, to the items that had only estimates."""
     arrays = [array.copy() for array in (items.estimates, items.low, items.high)]
     known = items.known.copy()
@@ -109,7 +125,7 @@ def with_sides(
         for side, total in zip(sides, (old, new), strict=True):
             side.append(None if total is None else number(total, units))
     return replace(
-        with_totals(items, changes, units), before=tuple(sides[0]), after=tuple(sides[1])
+        _with_totals(items, changes, units), before=tuple(sides[0]), after=tuple(sides[1])
     )
 
 

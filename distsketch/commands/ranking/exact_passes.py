@@ -1,0 +1,175 @@
+"""The true answer, in as few passes as memory allows.
+
+The first pass gives exact totals for the keys in a table, and upper bounds for all the others. If
+no bound reaches the n-th total, that proves the list. Otherwise each further pass counts the keys
+with the highest bounds that are left, until none is left that could be in the list.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from distsketch.commands.ranking import leaders
+from distsketch.commands.ranking.leaders import Count, Leaders, Overview
+from distsketch.commands.ranking.question import Question, Side
+from distsketch.commands.ranking.running_totals import PassPlan, RunningTotals
+from distsketch.commands.ranking.selection import Selection, TurnRange
+from distsketch.errors import DistsketchError
+from distsketch.execution.graph import Stage, add, step
+from distsketch.execution.runners import Runner, ThreadRunner
+from distsketch.expr.query import Batch, Query
+from distsketch.jit import Array, u64
+from distsketch.results.findings import Findings
+from distsketch.sketch.bounds import LAST_TURN
+from distsketch.sketch.exact_sums import Extent
+from distsketch.sources.dataset import ShardedScan
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """How far the passes so far have come."""
+
+    question: Question
+    overview: Overview
+    first: Count
+    leaders: Leaders
+    passes: int = 1
+    start: int = 0  # The first turn that has not been counted.
+    last_start: int | None = None  # Where the last pass began, if memory set its end.
+
+    @classmethod
+    def begin(cls, question: Question, runner: Runner) -> "Search":
+        """Make the first pass."""
+        overview, first = read(question, runner, "Counting", leaders.first_count)
+        return cls(question, overview, first, first.leaders)
+
+    @property
+    def share_in_doubt(self) -> float:
+        """About what share of the keys could still be in the list. With 0, the list is proven."""
+        return self._share(self.start, LAST_TURN)
+
+    @property
+    def passes_left(self) -> int:
+        """About how many more passes it will take, at the pace of the last."""
+        if self.last_start is None:
+            return 1
+        return math.ceil(self.share_in_doubt / max(self._share(self.last_start, self.start), 1e-9))
+
+    def further(self, runner: Runner) -> "Search":
+        """Make one more pass. Raises `DistsketchError` if the rows are not those of the first."""
+        question, overview = self.question, self.overview
+        assert overview.turns is not None, "a table that held every key leaves nothing in doubt"
+        end = LAST_TURN
+        if self.passes == 1 and not question.per:
+            # Where heavy keys came late, their cells stand out, and no others need be counted.
+            end = int(overview.turns.after(np.array(overview.turns.nth_bound(question.n) / 2)))
+        selection = TurnRange(overview.turns, self.start, end, overview.groups, self._limits)
+        finish, label = partial(leaders.count, overview.groups), f"Counting, pass {self.passes + 1}"
+        counted: Count = read(question, runner, label, finish, selection, overview.extent)
+        if counted.rows_read != overview.rows_read:
+            raise DistsketchError(
+                f"The data gave {overview.rows_read:,} rows, and then {counted.rows_read:,} when "
+                "it was read again. It is changing: write it to Parquet first."
+            )
+        assert counted.end is not None
+        return replace(
+            self,
+            first=self.first._replace(rounding=max(self.first.rounding, counted.rounding)),
+            leaders=self.leaders.joined(counted.leaders, question),
+            passes=self.passes + 1,
+            start=counted.end,
+            last_start=self.start if counted.end < end else None,
+        )
+
+    @property
+    def findings(self) -> Findings:
+        """The answer, once nothing is in doubt."""
+        turns = self.overview.turns
+        rest = min(self.start, int(self._limits.max())) if turns else 0
+        threshold = turns.bound_from(rest) if turns else 0.0
+        return leaders.findings_of(
+            self.question, self.overview, self.first, self.leaders, threshold
+        )
+
+    @property
+    def _limits(self) -> Array:
+        """For each group, the turn from which on no key can be in its list."""
+        overview = self.overview
+        assert overview.turns is not None
+        bars = self.leaders.bars(self.question.n, len(overview.groups))
+        return overview.turns.after(bars * 10.0**-overview.extent.scale)
+
+    def _share(self, start: int, end: int) -> float:
+        """Return about what share of the keys is in a range of turns, and before their limits."""
+        if self.overview.turns is None:
+            return 0.0
+        ends = np.minimum(self._limits, u64(end))
+        shares = self.overview.turns.shares_before(np.append(ends, u64(start)))
+        rows = np.add(*self.overview.rows)
+        return float(np.average(np.maximum(shares[:-1] - shares[-1], 0), weights=rows))
+
+
+def read(
+    question: Question,
+    runner: Runner,
+    label: str,
+    finish: Callable[[RunningTotals], Any],
+    selection: Selection = None,
+    extent: Extent | None = None,
+) -> Any:
+    """Make a pass over the question's scans, and return what `finish` makes of the totals.
+
+    Each thread hands its totals from one shard's task to the next, so there is one table for each
+    thread. In this process a task changes them in place. A cluster may run a task twice, so there
+    each works on a copy, and the memory is shared out to allow for that.
+    """
+    budget, in_place = runner.budget(question.memory), isinstance(runner, ThreadRunner)
+    thread_bytes = budget.per_task if in_place else budget.per_task // 2
+    plan = PassPlan(question.for_tasks, thread_bytes, selection, extent or Extent())
+    start, lanes, tasks = step("plan-pass", add, plan), list[Delayed](), []
+    # A stream is read at once, so it comes first.
+    for side, scan in sorted(question.scans.items(), key=lambda x: isinstance(x[1], ShardedScan)):
+        count_shard = partial(_count_shard, side, in_place)
+        lanes, own = scan.fold("count-shard", count_shard, start, runner.threads, lanes)
+        tasks += own
+    # In this process one task takes in the tables one by one. On a cluster they meet in pairs.
+    width, sum_bytes = (len(lanes), budget.total // 2) if in_place else (2, budget.per_task // 3)
+    while len(lanes) > 1:
+        stage = Stage("sum-counts")
+        groups = [lanes[first : first + width] for first in range(0, len(lanes), width)]
+        lanes = [stage.task(_sum_counts, sum_bytes, in_place, after=group) for group in groups]
+    return runner.compute([step("rank-keys", finish, after=lanes)], label, tasks)[0]
+
+
+def _count_shard(
+    side: Side | None,
+    in_place: bool,
+    query: Query,
+    batches: Iterable[Batch],
+    earlier: PassPlan | RunningTotals,
+) -> RunningTotals:
+    if isinstance(earlier, PassPlan):
+        totals = RunningTotals(earlier)
+    else:
+        totals = earlier if in_place else copy.deepcopy(earlier)
+    for batch in () if totals.is_done else batches:
+        totals.add(query, side, batch)
+        if totals.is_done:
+            break
+    return totals
+
+
+def _sum_counts(most_bytes: int, in_place: bool, *terms: RunningTotals) -> RunningTotals:
+    # Only the keys of a closed table can stay exact, and so it takes in the others.
+    first, *others = sorted(terms, key=lambda term: (term.table.is_open, -len(term.table)))
+    total = first if in_place else copy.deepcopy(first)
+    total.table.most_bytes = max(total.table.most_bytes, most_bytes)
+    for other in others:
+        total.absorb(other)
+    return total

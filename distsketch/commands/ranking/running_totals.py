@@ -1,0 +1,328 @@
+"""What one thread holds during a pass for the true answer: exact totals, and bounds on the rest.
+
+The first keys to come get exact totals. Where some keys stand out, the table soon closes around
+those, and other rows only raise bounds, which is quick and small. Where none does, it grows as far
+as memory allows. A later pass counts a range of keys, and narrows it whenever the table is full.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from dask.sizeof import sizeof
+
+from distsketch.commands.ranking.question import SIDES, Question, Side, check_groups
+from distsketch.commands.ranking.selection import Listed, Selection, TurnRange, entry_indices
+from distsketch.expr.query import Batch, Query
+from distsketch.jit import Array, u64
+from distsketch.keys.hash_table import NOWHERE, HashTable
+from distsketch.keys.indexing import Keys, Spelling, keys_of
+from distsketch.keys.kinds import KeyTypes, unite
+from distsketch.results.findings import NO_GROUPS
+from distsketch.sketch.amounts import Amounts
+from distsketch.sketch.bounds import CELL_BYTES, Bounds
+from distsketch.sketch.exact_sums import ExactSums, Extent
+from distsketch.sketch.name_sampler import FirstNames
+from distsketch.sketch.sum_table import ADMITTED, MISSED, Entries, SumTable
+from distsketch.sources.shard_encoder import blaming_columns, read_batch
+
+# The columns of sums. The last is for floats: Σ|weight| of negative rows, to judge rounding by.
+AFTER, BEFORE = 0, 1
+_Masks = dict[Side, Array | None]  # Which rows are on each side, with None for all.
+_UNLIMITED = 1 << 62
+# Of a thread's memory. While a table grows it takes half as much again.
+_TABLE_SHARE, _BOUNDS_SHARE, _NAMES_SHARE = 0.55, 0.08, 0.08
+_LEAST_CELLS, _MOST_CELLS = 1 << 14, 1 << 22  # Fewer are no quicker, and more are slow to rank.
+_NAMED_KEYS = 1 << 17  # Or 16 for each key listed. Winners come early, or are named afterwards.
+# The table is tested for keys that stand out at the first size, and at each doubling to the last.
+_FIRST_TEST, _LAST_TEST = 1 << 15, 1 << 20
+# It closes once the last key that matters is due this many rows. That it has had none, and so needs
+# another pass, then happens about once in ten million times.
+_ROWS_TO_CLOSE = 16
+# Keys this many times lighter than that one are dropped. The cells get about half its total each.
+_LIGHTER, _CELLS_PER_KEY, _LEAST_KEPT = 8, 4, 2000
+# A change is about the root of a total, so the keys that may change most reach much further down.
+_DEPTH_OF_CHANGES = 100
+
+
+@dataclass(frozen=True, eq=False)
+class PassPlan:
+    """What the tasks of one pass need."""
+
+    question: Question
+    thread_bytes: int
+    selection: Selection
+    extent: Extent  # Of the first pass, so that later ones count in the same units.
+
+
+class _Trial(NamedTuple):
+    """A test of whether the keys that are heavy so far come again."""
+
+    keys: HashTable  # The last quarter of those that matter.
+    size: float  # Of the last of them.
+    first_row: int
+    hits: int = 0
+
+
+class RunningTotals:
+    """Takes batches, and then the totals of other threads. Its table's sums are always exact."""
+
+    def __init__(self, plan: PassPlan) -> None:
+        question, is_listed = plan.question, isinstance(plan.selection, Listed)
+        self.plan, self.selection, self.rows = plan, plan.selection, 0
+        self.key_types: KeyTypes = ()
+        room = _UNLIMITED if is_listed else plan.thread_bytes
+        sides, tagged = 1 + question.has_sides, question.per is not None
+        self.table = SumTable(int(_TABLE_SHARE * room), sides, tagged=tagged)
+        self.table.widen(plan.extent)
+        self.bounds: Bounds | None = None  # Of every key that is not in the table.
+        most_names = _UNLIMITED if is_listed else max(_NAMED_KEYS, 16 * question.n)
+        self.names = FirstNames(most_names, int(_NAMES_SHARE * room))
+        # Only the first pass fills these.
+        self.group_type = NO_GROUPS
+        self.group_names: dict[int, Spelling] = {}
+        self.group_sums, self.group_rows = SumTable(_UNLIMITED), SumTable(_UNLIMITED)
+        self._trial: _Trial | None = None
+        self._next_test = _FIRST_TEST
+
+    @property
+    def nbytes(self) -> int:
+        return self.table.nbytes + self.names.nbytes + (self.bounds.nbytes if self.bounds else 0)
+
+    @property
+    def is_done(self) -> bool:
+        """Whether no more rows can tell anything."""
+        if isinstance(self.selection, Listed) and self.selection.for_names_only:
+            return len(self.table) == len(self.selection.indices)
+        return False
+
+    def add(self, query: Query, side: Side | None, batch: Batch) -> None:
+        """Add a batch of one side or, with None, a batch that says which rows are on which."""
+        if not len(batch.keys[0]):
+            return
+        per = self.plan.question.per is not None
+        keys, weights = read_batch(query, batch._replace(keys=batch.keys[per:]))
+        weights = weights or Amounts(np.ones(len(keys), np.int64))
+        masks: _Masks = {side: None} if side else _masks_by_side(batch)
+        with blaming_columns(query, batch):
+            self.key_types = unite(self.key_types, keys.types)
+            groups = keys_of(batch.keys[0]).by_row() if per else None
+            if self.selection:
+                self._add_selected(self.selection, keys.by_row(), groups, weights, masks)
+            else:
+                self._add_all(keys, groups, weights, masks)
+        self.rows += len(keys)
+
+    def absorb(self, other: "RunningTotals") -> None:
+        """Add the totals of other rows, which are left as they are. Closed tables come first."""
+        assert self.bounds or not other.bounds
+        self.rows += other.rows
+        self.key_types = unite(self.key_types, other.key_types)
+        (self.group_type,) = unite((self.group_type,), (other.group_type,))
+        self.group_names |= other.group_names
+        check_groups(len(self.group_names))
+        self.group_sums.absorb(other.group_sums)
+        self.group_rows.absorb(other.group_rows)
+        self.names.absorb(other.names)
+        if other.bounds and self.bounds:  # Only the keys that both tables hold stay exact.
+            self.bounds.absorb(other.bounds)
+            self._close(lambda entries: other.table.holds(entries.indices))
+        ours, theirs = self.selection, other.selection
+        if isinstance(ours, TurnRange) and isinstance(theirs, TurnRange) and theirs.end < ours.end:
+            self._narrow(replace(ours, end=theirs.end))
+        self.table.widen(self.table.extent + other.table.extent)
+        for entries in other.table.entries():
+            if isinstance(self.selection, TurnRange):
+                included = self.selection.includes(entries.indices, entries.tags)
+                entries = entries.take(np.flatnonzero(included))
+            self._add_entries(entries, is_new=False)
+
+    def _add_all(self, keys: Keys, groups: Keys | None, weights: Amounts, masks: _Masks) -> None:
+        sums = self._as_sums(weights, masks)
+        self._count_groups(groups, sums, masks)
+        tags = None if groups is None else groups.indices
+        is_testing = self.table.is_open and (self._trial or len(self.table) >= self._next_test)
+        if is_testing:
+            self._test(entry_indices(keys.by_row().indices, tags))
+        if keys.codes is not None and groups is None:
+            sums = sums.by_code(keys.codes, len(keys.indices))
+            used = np.flatnonzero(sums.words.any(axis=(0, 1)))
+            keys, sums = replace(keys, codes=used.astype(np.int32)), sums.take(used)
+        keys = keys.by_row()
+        was_open = self.table.is_open
+        fates = self._add_entries(Entries(entry_indices(keys.indices, tags), sums, tags))
+        if was_open:
+            self.names.add(keys, lambda: np.flatnonzero(fates == ADMITTED))
+
+    def _add_selected(
+        self,
+        selection: Listed | TurnRange,
+        keys: Keys,
+        groups: Keys | None,
+        weights: Amounts,
+        masks: _Masks,
+    ) -> None:
+        tags = None if groups is None else groups.indices
+        indices = entry_indices(keys.indices, tags)
+        rows = np.flatnonzero(selection.includes(indices, tags))
+        masks = {side: None if mask is None else mask[rows] for side, mask in masks.items()}
+        sums = self._as_sums(replace(weights, values=weights.values[rows]), masks)
+        fates = self._add_entries(
+            Entries(indices[rows], sums, None if tags is None else tags[rows])
+        )
+        self.names.add(keys, lambda: rows[fates == ADMITTED])
+
+    def _as_sums(self, weights: Amounts, masks: _Masks) -> ExactSums:
+        """Put each row's weight in the columns of its sides."""
+        values = weights.values
+        by_column = {
+            AFTER if side == "after" else BEFORE: values if mask is None else values * mask
+            for side, mask in masks.items()
+        }
+        if weights.kind == "float" and values.min(initial=0) < 0:
+            losses = -sum(np.minimum(each, 0) for each in by_column.values())
+            by_column[1 + self.plan.question.has_sides] = np.asarray(losses)
+        columns = range(min(by_column), max(by_column) + 1)
+        arrays = [by_column[each] if each in by_column else 0 * values for each in columns]
+        return ExactSums.of([replace(weights, values=each) for each in arrays], columns.start)
+
+    def _add_entries(self, entries: Entries, *, is_new: bool = True) -> Array:
+        """Add entries to the table, see to those that it misses, and return their fates.
+
+        Entries that are not new have been counted in the table's extent already.
+        """
+        fates = self.table.add(entries, widen=is_new)
+        if self.table.is_open:
+            return fates
+        if not isinstance(self.selection, TurnRange):
+            self.bounds = self.bounds or Bounds(self._most_cells)
+            self.bounds.add(entries.indices, self._changes(entries.sums), fates)
+            return fates
+        turns = self.selection.turns
+        held = np.concatenate([turns.of(part.indices[::16]) for part in self.table.entries()])
+        end = max(int(np.sort(held)[len(held) * 3 // 4]), self.selection.start + 1)
+        if end == self.selection.end:  # More keys share one turn than memory was meant for.
+            self.table.most_bytes = 4 * self.table.nbytes
+        self._narrow(narrower := replace(self.selection, end=end))
+        rows = np.flatnonzero((fates == MISSED) & narrower.includes(entries.indices, entries.tags))
+        fates[rows] = self._add_entries(entries.take(rows), is_new=False)
+        return fates
+
+    def _narrow(self, selection: TurnRange) -> None:
+        self.selection = selection
+        self.table.keep(lambda held: selection.includes(held.indices, held.tags), close=False)
+
+    def _count_groups(self, groups: Keys | None, sums: ExactSums, masks: _Masks) -> None:
+        """Add to each group's sum and rows. Without --per, all rows are in the group 0."""
+        rows = sums.words.shape[2]
+        if groups is None:
+            indices, sums = np.zeros(1, u64), sums.total()
+            counts = {s: np.array([rows if m is None else m.sum()]) for s, m in masks.items()}
+        else:
+            table = HashTable(groups.indices[:0])
+            codes, first_rows = table.admit(groups.indices, rows)
+            indices, sums = table.indices, sums.by_code(codes, len(table))
+            counts = {s: np.bincount(codes, m).astype(int) for s, m in masks.items()}
+            check_groups(len(indices))
+            (self.group_type,) = unite((self.group_type,), groups.types)
+            if not self.group_names.keys() >= set(indices.tolist()):
+                spellings = groups.spell(first_rows)[0].to_pylist()
+                self.group_names.update(zip(indices.tolist(), spellings, strict=True))
+                check_groups(len(self.group_names))
+        self.group_sums.add(Entries(indices, sums))
+        for side, count in counts.items():
+            column = AFTER if side == "after" else BEFORE
+            self.group_rows.add(Entries(indices, ExactSums.of([Amounts(count)], column)))
+
+    def _test(self, indices: Array) -> None:
+        """Close the table if keys stand out. `indices` are those of the rows that come next.
+
+        Keys are chosen by the rows so far and judged by later ones, so luck and sorted runs, which
+        do not come again, are not taken for weight.
+        """
+        trial = self._trial or self._new_trial()
+        if trial is None:
+            return
+        hits = trial.hits + int(np.count_nonzero(trial.keys.find(indices) != NOWHERE))
+        rows = self.rows + len(indices) - trial.first_row
+        if rows < trial.first_row / 16 + _FIRST_TEST:
+            self._trial = trial._replace(hits=hits)
+            return
+        self._trial = None
+        if hits / len(trial.keys) / rows * trial.first_row < _ROWS_TO_CLOSE:
+            return
+        sizes = self._all_sizes()
+        cells = 1 << int(min(_CELLS_PER_KEY * sizes.sum() / trial.size, 2**40)).bit_length()
+        if cells > 2 * self._most_cells:
+            return
+        self.bounds = Bounds(min(max(cells, _LEAST_CELLS), self._most_cells))
+        least = min(trial.size / _LIGHTER, _nth_largest(sizes, _LEAST_KEPT))
+        if self.plan.question.per:  # The first keys of a small group are light, and still matter.
+            least = 0
+        self._close(lambda entries: self._sizes(entries) >= least)
+
+    def _new_trial(self) -> _Trial | None:
+        question = self.plan.question
+        depth = _DEPTH_OF_CHANGES if question.has_sides or question.sign == "negative" else 1
+        count = question.n * depth * max(1, len(self.group_names))
+        is_last = len(self.table) > max(_LAST_TEST, 128 * count) / 2
+        self._next_test = _UNLIMITED if is_last else 2 * len(self.table)
+        if len(self.table) < 4 * count:
+            return None
+        indices, sizes = [], []
+        for entries in self.table.entries():
+            indices.append(entries.indices)
+            sizes.append(self._sizes(entries))
+        every = np.concatenate(sizes)
+        first = np.flatnonzero(every >= _nth_largest(every, count))[: 2 * count]
+        last = first[np.argsort(-every[first])][count * 3 // 4 : count]
+        size = float(every[last[-1]])
+        return _Trial(HashTable(np.concatenate(indices)[last]), size, self.rows) if size else None
+
+    def _close(self, kept: Callable[[Entries], Array]) -> None:
+        """Admit no more keys, and move those that are not `kept` to the bounds."""
+
+        def moved_unless_kept(entries: Entries) -> Array:
+            mask = kept(entries)
+            dropped = entries.take(np.flatnonzero(~mask))
+            assert self.bounds is not None
+            self.bounds.add(dropped.indices, self._changes(dropped.sums))
+            return mask
+
+        self.table.keep(moved_unless_kept, close=True)
+
+    def _changes(self, sums: ExactSums) -> Amounts:
+        return sums.roughly(AFTER, BEFORE if self.plan.question.has_sides else None)
+
+    def _sizes(self, entries: Entries) -> Array:
+        """Return about how much weight each entry has had, in the table's units."""
+        sides = range(1 + self.plan.question.has_sides)
+        columns = map(entries.sums.roughly, sides)
+        return np.asarray(sum(np.abs(each.values) * 10.0**-each.scale for each in columns))
+
+    def _all_sizes(self) -> Array:
+        return np.concatenate([self._sizes(entries) for entries in self.table.entries()])
+
+    @property
+    def _most_cells(self) -> int:
+        fitting = int(_BOUNDS_SHARE * self.plan.thread_bytes) // CELL_BYTES
+        return min(1 << max(fitting, 128).bit_length() - 1, _MOST_CELLS)
+
+
+sizeof.register(RunningTotals, lambda totals: totals.nbytes)
+
+
+def _masks_by_side(batch: Batch) -> _Masks:
+    """Return a batch's masks, without a side that has no rows."""
+    assert batch.sides is not None, "a scan with no side of its own has filters for both"
+    pairs = zip(SIDES, batch.sides, strict=True)
+    used: _Masks = {
+        side: None if mask.all() else mask for side, mask in masks.items() if mask.any()
+    }
+    return used or {SIDES[1]: batch.sides[1]}
+
+
+def _nth_largest(sizes: Array, n: int) -> float:
+    place = max(0, len(sizes) - n)
+    return float(np.partition(sizes, place)[place])
