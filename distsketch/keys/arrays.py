@@ -14,6 +14,7 @@ from distsketch.errors import DistsketchError
 # A period is stored as a count of its unit, so a month and a day could pass for one key.
 PERIOD = "pandas.period"
 PERIOD_ADVICE = "pandas periods are not supported. Convert them to timestamps or text."
+VIEWS = (pa.string_view(), pa.binary_view())
 _BYTES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
@@ -42,6 +43,16 @@ def unwrapped(array: pa.Array) -> pa.Array:
         return array
     stored = unwrapped(array.storage) if isinstance(array, pa.ExtensionArray) else array
     return stored.cast(wanted)
+
+
+def taken(array: pa.Array, rows: NDArray[Any]) -> pa.Array:
+    """Return some rows of an array. Arrow itself cannot take from views."""
+    if array.type not in VIEWS:
+        return array.take(from_numpy(rows))
+    _, _, *texts = array.buffers()
+    views = pa.py_buffer(raw_numbers(array, "V16").take(rows))
+    valid = array.is_valid().take(from_numpy(rows)).buffers()[1] if array.null_count else None
+    return pa.Array.from_buffers(array.type, len(rows), [valid, views, *texts])
 
 
 def runs_as_dictionary(array: pa.RunEndEncodedArray) -> pa.DictionaryArray:

@@ -11,6 +11,7 @@ from numba.extending import intrinsic
 
 from distsketch.errors import DistsketchError
 from distsketch.jit import Array, Word, frozen, helper, i64, kernel, u64
+from distsketch.keys.arrays import VIEWS, null_mask, raw_numbers
 
 _P1 = u64(0x9E3779B185EBCA87)
 _P2 = u64(0xC2B2AE3D27D4EB4F)
@@ -20,9 +21,11 @@ _P5 = u64(0x27D4EB2F165667C5)
 
 
 def fingerprints(array: pa.Array) -> Array:
-    """Hash each value of a string or binary array. A null's hash is arbitrary."""
+    """Hash each value of a string or binary array, or of a view. A null's hash is arbitrary."""
     if not len(array):
         return np.empty(0, u64)
+    if array.type in VIEWS:
+        return _fingerprints_of_views(array)
     if pa.types.is_fixed_size_binary(array.type):
         array = array.cast(pa.large_binary())
     _, offsets, data = array.buffers()
@@ -30,6 +33,16 @@ def fingerprints(array: pa.Array) -> Array:
     ends = np.frombuffer(offsets, dtype, array.offset + len(array) + 1)[array.offset :]
     content = np.frombuffer(data or b"", np.uint8)
     return _hash_all(frozen(content), frozen(ends.astype(np.int64, copy=False)))
+
+
+def _fingerprints_of_views(array: pa.Array) -> Array:
+    _, _, *texts = array.buffers()
+    views = raw_numbers(array, np.dtype((np.uint32, (4,))))
+    if array.null_count:  # A null's view may point anywhere.
+        views = np.where(null_mask(array)[:, None], np.uint32(0), views)
+    return _hash_views(
+        frozen(views), np.array([text.address if text else 0 for text in texts], i64)
+    )
 
 
 def fingerprints_of_rows(columns: Sequence[tuple[Array, Array | None]]) -> Array:
@@ -109,25 +122,41 @@ def _stripes(at: int, end: int) -> Word:
     return _joined(a, b, c, d)
 
 
+@helper
+def _hash(at: int, length: int) -> Word:
+    """Hash the bytes at an address."""
+    end = at + length
+    state = (_stripes(at, end) if length >= 32 else _P5) + u64(length)
+    at += length & ~31
+    while at + 8 <= end:
+        state = _with_word(state, _read64(at))
+        at += 8
+    if at + 4 <= end:
+        state = _rotate(state ^ _read32(at) * _P1, 23) * _P2 + _P3
+        at += 4
+    while at < end:
+        state = _rotate(state ^ _read8(at) * _P5, 11) * _P1
+        at += 1
+    return _avalanche(state)
+
+
 @kernel
 def _hash_all(content: Array, ends: Array) -> Array:
     """Hash `content[ends[i] : ends[i + 1]]` for each i."""
     hashes, base = np.empty(len(ends) - 1, np.uint64), i64(content.ctypes.data)
     for i in range(len(hashes)):
-        at, end = base + ends[i], base + ends[i + 1]
-        length = end - at
-        state = (_stripes(at, end) if length >= 32 else _P5) + u64(length)
-        at += length & ~31
-        while at + 8 <= end:
-            state = _with_word(state, _read64(at))
-            at += 8
-        if at + 4 <= end:
-            state = _rotate(state ^ _read32(at) * _P1, 23) * _P2 + _P3
-            at += 4
-        while at < end:
-            state = _rotate(state ^ _read8(at) * _P5, 11) * _P1
-            at += 1
-        hashes[i] = _avalanche(state)
+        hashes[i] = _hash(base + ends[i], ends[i + 1] - ends[i])
+    return hashes
+
+
+@kernel
+def _hash_views(views: Array, buffers: Array) -> Array:
+    """Hash Arrow's views: a length, and then a short text itself, or where a long one is."""
+    hashes, base = np.empty(len(views), np.uint64), i64(views.ctypes.data)
+    for i in range(len(hashes)):
+        length = i64(views[i, 0])
+        at = base + 16 * i + 4 if length <= 12 else buffers[views[i, 2]] + i64(views[i, 3])
+        hashes[i] = _hash(at, length)
     return hashes
 
 

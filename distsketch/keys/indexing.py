@@ -16,11 +16,13 @@ import pyarrow.compute as pc
 from distsketch.errors import DistsketchError
 from distsketch.jit import Array, frozen, kernel, u64
 from distsketch.keys.arrays import (
+    VIEWS,
     from_bytes,
     from_numpy,
     longest_value,
     null_mask,
     runs_as_dictionary,
+    taken,
     to_numpy,
     unwrapped,
 )
@@ -129,7 +131,7 @@ def keys_of(array: pa.Array) -> Keys:
         array = runs_as_dictionary(array)
     if pa.types.is_dictionary(array.type) and array.indices.null_count < len(array):
         return _dictionary_keys(array)
-    array = unwrapped(array)
+    array = array if array.type in VIEWS else unwrapped(array)
     if type_.kind == "null":
         nulls = np.full(len(array), NULL_INDEX, u64)
         return Keys((type_,), nulls, lambda rows: [pa.nulls(len(rows), pa.large_binary())], False)
@@ -138,7 +140,7 @@ def keys_of(array: pa.Array) -> Keys:
     spelled = _decimal_spellings(array) if type_.kind == "decimal" else _as_bytes(array)
 
     def spell(rows: Array) -> list[pa.Array]:
-        return [spelled.take(from_numpy(rows)).cast(pa.large_binary())]
+        return [taken(spelled, rows).cast(pa.large_binary())]
 
     return Keys((type_,), _with_nulls(fingerprints(spelled), array), spell, need_names=True)
 

@@ -152,9 +152,10 @@ class ShardedScan(Scan):
         stage, scan = Stage(name), partial(_scan_shard, function, self.query, self.conform)
         lanes, tasks = min(lanes, len(shards)), []
         ends = [*earlier, *[start] * (lanes - len(earlier))]
-        for number, (read, inputs) in enumerate(shards):
+        for number, (read, inputs, read_apart) in enumerate(shards):
             lane = number * lanes // len(shards)  # Neighbours stay together, and so sorted keys.
-            ends[lane] = stage.task(scan, read, len(inputs), after=[*inputs, ends[lane]])
+            after = [*inputs, ends[lane]]
+            ends[lane] = stage.task(scan, read, read_apart, len(inputs), after=after)
             tasks.append(ends[lane])
         return ends, tasks
 

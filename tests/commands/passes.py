@@ -1,6 +1,8 @@
 """Counting a job's passes over its data, from the progress that it reports."""
 
+from distsketch import notes
 from distsketch.commands.request import Request
+from distsketch.commands.run import run
 from distsketch.execution.runners import ThreadRunner
 
 
@@ -13,4 +15,5 @@ def with_passes(command, **options):
             labels.append(label)
 
     request = Request.of(command, **options)
-    return request.module.run(request, ThreadRunner(progress)), labels
+    with notes.collected():
+        return run(request, ThreadRunner(progress)), labels

@@ -117,7 +117,7 @@ def test_a_query_whose_rows_change_between_passes_is_refused(many_keys):
     tables = iter([many_keys, many_keys.slice(1)])
     changing = pl.defer(lambda: pl.from_arrow(next(tables)), schema={"k": pl.Int64, "w": pl.Int64})
     with pytest.raises(DistsketchError, match="599,993 rows, and then 599,992"):
-        totals(changing, weight="w", n=2, exact=True)
+        totals(changing, weight="w", n=2, exact=True, memory="4MB")
 
 
 @pytest.mark.parametrize("column", ["k", "w"])
@@ -126,14 +126,14 @@ def test_a_query_whose_values_change_between_passes_is_refused(many_keys, column
     frames = iter([first, first.with_columns(pl.col(column) + 1)])
     changing = pl.defer(lambda: next(frames), schema=first.schema)
     with pytest.raises(DistsketchError, match="other keys or weights"):
-        totals(changing, weight="w", n=2, exact=True)
+        totals(changing, weight="w", n=2, exact=True, memory="4MB")
 
 
 def test_a_query_may_give_its_rows_in_another_order(many_keys):
     first = pl.from_arrow(many_keys).with_columns(pl.col("w") * 0.1)
     frames = iter([first, first.reverse()])
     shuffled = pl.defer(lambda: next(frames), schema=first.schema)
-    assert list(totals(shuffled, weight="w", n=2, exact=True)) == [2, 1]
+    assert list(totals(shuffled, weight="w", n=2, exact=True, memory="4MB")) == [2, 1]
     assert next(frames, None) is None
 
 

@@ -43,7 +43,7 @@ _ROWS_TO_CLOSE = 16
 # Keys this many times lighter than that one are dropped. The cells get about half its total each.
 _LIGHTER, _CELLS_PER_KEY, _LEAST_KEPT = 8, 4, 2000
 # A change is about the root of a total, so the keys that may change most reach much further down.
-_DEPTH_OF_CHANGES = 100
+_DEPTH_OF_CHANGES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,7 +266,7 @@ class RunningTotals:
         question = self.plan.question
         depth = _DEPTH_OF_CHANGES if question.has_sides or question.sign == "negative" else 1
         count = question.n * depth * max(1, len(self.group_names))
-        is_last = len(self.table) > max(_LAST_TEST, 128 * count) / 2
+        is_last = len(self.table) > max(_LAST_TEST, 512 * count) / 2
         self._next_test = _UNLIMITED if is_last else 2 * len(self.table)
         if len(self.table) < 4 * count:
             return None
@@ -317,9 +317,7 @@ def _masks_by_side(batch: Batch) -> _Masks:
     """Return a batch's masks, without a side that has no rows."""
     assert batch.sides is not None, "a scan with no side of its own has filters for both"
     pairs = zip(SIDES, batch.sides, strict=True)
-    used: _Masks = {
-        side: None if mask.all() else mask for side, mask in masks.items() if mask.any()
-    }
+    used: _Masks = {side: None if mask.all() else mask for side, mask in pairs if mask.any()}
     return used or {SIDES[1]: batch.sides[1]}
 
 
