@@ -112,10 +112,10 @@ def top(
 ) -> Result | Delayed:
     """Return the n keys with the largest |total|.
 
-    Totals are exact where that is cheap, and with `exact` a second pass makes the others so.
-    `per` lists n keys for each value of a column or expression, and `sign` only the "positive"
-    or the "negative" totals. With no `k` or `epsilon`, a list that is incomplete makes the job
-    run again with a larger sketch, unless `compute` is false. The rest is as for `encode`.
+    A source that can be read again gets the true answer, in at most `memory`, such as "500MB".
+    If that would take over 8 passes and `exact` is false, or with `k` or `epsilon`, the answer is a
+    sketch's. `per` lists n keys for each value of a column or expression, and `sign` only the
+    "positive" or the "negative" totals. The rest is as for `encode`.
     """
     given = {"key": key, "weight": weight, "n": n, "exact": exact, **options}
     made: Result | Delayed = _call("top", datasets=source, compute=compute, **given)

@@ -62,15 +62,18 @@ def _jobs(scratch: Path) -> Iterator[Job]:
     edited = _write(scratch / "edited.parquet", _FEW_ROWS - 5)
     many = _write(scratch / "many.parquet", _MANY_ROWS)
     for key, weight in product(_KEYS, _WEIGHTS):
-        yield {"command": "top", "datasets": few, "key": key, "weight": weight}
+        for size in ({}, {"k": 2}):  # The true answer, and a sketch's.
+            yield {"command": "top", "datasets": few, "key": key, "weight": weight, **size}
     for key, weight in product(["unsigned", "text"], ["int32", "float"]):
         columns = {"key": key, "weight": weight, "k": 10, "n": 10}
-        yield {"command": "top", "datasets": many, "exact": True, **columns}
+        yield {"command": "top", "datasets": many, **columns}
+        yield {"command": "top", "datasets": many, "exact": True, "memory": "8MB", **columns}
         yield {"command": "diff", "before": few, "after": edited, **columns}
     for weight in ("int32", "float"):
         columns, folder = {"key": "id", "weight": weight}, str(scratch / weight)
         yield {"command": "top", "datasets": many, "scheme": "paper", "k": 2, "n": 2, **columns}
-        yield {"command": "top", "datasets": few, "per": "coded", **columns}
+        for size in ({}, {"k": 2}):
+            yield {"command": "top", "datasets": few, "per": "coded", **size, **columns}
         yield {"command": "encode", "datasets": many, "by": "coded", "output": folder, **columns}
         yield {"command": "history", "sketches": folder}
     yield {"command": "top", "datasets": many, "key": "coded", "where": "text like '%12%'"}

@@ -204,8 +204,8 @@ class Options:
         Kind.WHOLE,
         _ENCODING,
         "-k K",
-        f"How many heavy keys to size the sketch for. [default: {defaults.K} or a larger -n, "
-        "and for top and diff more where the data needs it]",
+        f"How many heavy keys to size the sketch for. top and diff then answer from that sketch. "
+        f"[default: {defaults.K}, or a larger -n]",
     )
     epsilon: float | None = _option(
         Kind.NUMBER,

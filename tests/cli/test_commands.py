@@ -191,4 +191,4 @@ def test_progress_shows_on_a_terminal_and_stays_out_of_the_result():
                 screen += chunk
         assert json.load(run.stdout)["items"][0]["key"] == "James"
     os.close(ours)
-    assert b"Encoding" in screen
+    assert b"Counting" in screen

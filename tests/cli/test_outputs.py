@@ -22,7 +22,7 @@ def rough_change(tmp_path):
     heavy = {key: (-1) ** key * 1000 * (300 + key) for key in range(20)}
     write(tmp_path / "a.parquet", **long_tail())
     write(tmp_path / "b.parquet", **long_tail(last=heavy, seed=1))
-    return ["diff", "a.parquet", "b.parquet", "--key", "k", "--weight", "w"]
+    return ["diff", "a.parquet", "b.parquet", "--key", "k", "--weight", "w", "-k", 100]
 
 
 @pytest.fixture
@@ -128,7 +128,7 @@ def test_changes_have_grouped_digits_intervals_and_bars_on_both_sides(cli, rough
 
 def test_a_short_list_is_noted_on_standard_error_beside_json(cli, tmp_path):
     write(tmp_path / "a.parquet", **long_tail())
-    run = cli("top", "a.parquet", "--key", "k", "--format", "json")
+    run = cli("top", "a.parquet", "--key", "k", "--format", "json", "-k", 100)
     assert not run.json["complete"]
     assert "may be missing" in run.err
 

@@ -134,8 +134,8 @@ def test_past_eight_passes_the_sketch_answers_and_the_cost_is_told():
     table = pa.table({"k": np.append(np.arange(400_000), [399_999, 7])})
     result, passes = with_passes("top", datasets=table, key="k", n=2, memory="300kB")
     assert (result.complete, passes) == (False, ["Counting", "Counting, pass 2", "Encoding"])
-    assert "--exact" in result.notes[-1]
-    advised = result.notes[-1].partition("--memory ")[2].split()[0]
+    assert "--exact" in result.notes[1]
+    advised = result.notes[1].partition("--memory ")[2].split()[0]
     result, passes = with_passes("top", datasets=table, key="k", n=2, memory=advised)
     assert (as_dict(result), result.complete) == ({7: 2, 399_999: 2}, True)
     assert 1 < len(passes) <= 8

@@ -10,6 +10,7 @@ from distsketch import notes
 from distsketch.commands.ranking import recount, sketch_pass
 from distsketch.commands.ranking.exact_passes import Search
 from distsketch.commands.ranking.question import Question
+from distsketch.defaults import MOST_PASSES
 from distsketch.errors import UsageError
 from distsketch.execution.graph import add, step
 from distsketch.execution.runners import Runner, runner_of_task
@@ -17,8 +18,6 @@ from distsketch.results.findings import Findings
 from distsketch.results.result import Result
 from distsketch.sources.dataset import ShardedScan
 from distsketch.sources.memory.readers import READ_ONCE
-
-MOST_PASSES = 8  # For the true answer, without --exact.
 
 
 def answer(question: Question, runner: Runner) -> Findings:
