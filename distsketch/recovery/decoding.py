@@ -1,5 +1,6 @@
 """What a recovery says about x, with error bounds measured on its own residual."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from distsketch.recovery.estimation import as_totals, norm
 from distsketch.recovery.luck import luck
 from distsketch.recovery.noise import Noise
 from distsketch.recovery.recover import NO_INDICES, Recovery, recover
-from distsketch.recovery.rounding import Rounding
+from distsketch.recovery.rounding import Rounding, may_hide
 from distsketch.recovery.scheme import Scheme
 
 # The relative error that summing floats is allowed.
@@ -27,6 +28,7 @@ class Decoding:
         cells: Φx, before the row permutation. They are not changed.
         mass: Σ|weight| over the rows that were summed, which limits the rounding of floats.
         rows: How many rows were summed.
+        smallest: The smallest |weight| but 0 of floats. Rounding that could hide it is not exact.
         candidates: Indices that had rows in the data. They are tried without a search, which
             finds fainter keys, and reported only if the cells bear them out.
         known: Indices whose exact totals the caller has taken out of the cells. They are never
@@ -48,6 +50,7 @@ class Decoding:
         mass: float,
         rows: int,
         *,
+        smallest: float = math.inf,
         candidates: Array = NO_INDICES,
         known: Array = NO_INDICES,
     ) -> None:
@@ -59,7 +62,7 @@ class Decoding:
         if cells.dtype.kind == "f":
             cancelled = mass * (1 - _MASS_ROUNDING) - float(np.abs(found.totals).sum())
             self._rounding = Rounding(max(cancelled, 0.0), rows)
-            self.exact = self._set_rounding_aside(found, self._rounding)
+            self.exact = self._set_rounding_aside(found, self._rounding, smallest)
         else:
             self.exact = not found.residual.any()
         totals, errors = found.totals, np.zeros(len(found.totals))
@@ -106,10 +109,10 @@ class Decoding:
         """An estimate of ‖x‖₂ over the keys that were not found."""
         return 0.0 if self.exact else self.scheme.energy(self.residual)
 
-    def _set_rounding_aside(self, found: Recovery, rounding: Rounding) -> bool:
+    def _set_rounding_aside(self, found: Recovery, rounding: Rounding, smallest: float) -> bool:
         """Forget the keys that are only rounding. Return whether the residual is no more, too."""
         sizes = np.abs(found.totals)
-        is_real = sizes > rounding.of_keys(self._cells[found.rows])
+        is_real = sizes > rounding.of_keys(self._cells[found.rows], smallest / 2)
         found.forget(~is_real)
         # Keys that cancelled and were not found left about as much as those that were.
         self.rounding = min(max(rounding.least, 2 * sizes[~is_real].max(initial=0)), rounding.most)
@@ -124,7 +127,7 @@ class Decoding:
             self.rounding = max(self.rounding, hidden)
         self.rounding = float(self.rounding)
         self.threshold = max(self.threshold, self.rounding)
-        return bool(is_explained)
+        return bool(is_explained and not may_hide(self.threshold, 0.0, smallest))
 
     @cached_property
     def _noise(self) -> Noise:

@@ -16,6 +16,15 @@ _STEPS_PER_ROOT_ROW = 8.0
 # A value whose step is this many times the least bound is a round number, such as 1.0. Rounding
 # would leave one so round less than once in a hundred times, even when it is so large.
 _ROUND_NUMBER = 16.0
+# Rounding may pass for nothing only if it is this many times below the smallest weight, or this
+# many times below the total that it belongs to.
+_BELOW_WEIGHTS, _BELOW_TOTAL = 16, 1e9
+
+
+def may_hide(rounding: Array | float, totals: Array | float, smallest: float) -> Array:
+    """Return whether some rounding could hide a real difference, given the smallest weight."""
+    is_coarse = rounding >= smallest / _BELOW_WEIGHTS
+    return np.asarray(is_coarse & (rounding > np.abs(totals) / _BELOW_TOTAL))
 
 
 class Rounding:
@@ -35,17 +44,22 @@ class Rounding:
         self.most = _MOST_PER_ROOT_ROW * self._root_rows * _EPSILON * cancelled
         self.least = min(_LEAST_ROUNDINGS * _EPSILON * cancelled, self.most)
 
-    def of_cells(self, cells: Array) -> Array:
-        """Return how far off each cell can be, given its value before any key was subtracted."""
+    def of_cells(self, cells: Array, floor: float = math.inf) -> Array:
+        """Return how far off each cell can be, given its value before any key was subtracted.
+
+        A `floor` below `least` takes its place, so that the last bits alone decide.
+        """
         steps = _last_bits(cells)
         steps[steps > _ROUND_NUMBER * self.least] = 0
         return np.asarray(
-            np.clip(_STEPS_PER_ROOT_ROW * self._root_rows * steps, self.least, self.most)
+            np.clip(
+                _STEPS_PER_ROOT_ROW * self._root_rows * steps, min(floor, self.least), self.most
+            )
         )
 
-    def of_keys(self, lines: Array) -> Array:
+    def of_keys(self, lines: Array, floor: float = math.inf) -> Array:
         """Return how far off each key's total can be, given a line of its cells for each."""
-        return np.asarray(np.median(self.of_cells(lines), axis=1))
+        return np.asarray(np.median(self.of_cells(lines, floor), axis=1))
 
 
 def _last_bits(values: Array) -> Array:

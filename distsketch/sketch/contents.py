@@ -134,6 +134,7 @@ class Contents:
         """Return these names and labels with other cells, and a ledger of what is `known`."""
         if known is None:
             known = Ledger(whole=False, places=self.ledger.places).suiting(cells)
+            known = replace(known, smallest=self.ledger.smallest)
         rest = None
         if not known.whole:
             rest = plus_totals(self.parameters.matrix, cells, known.indices, -known.totals)

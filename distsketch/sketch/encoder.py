@@ -45,6 +45,7 @@ class Encoder:
     _units: Amounts
     _added: Balance  # Of the batches since `_start`.
     _mass: float
+    _smallest: float
     _bound: float  # No total and no cell is larger, even with the keys in the adder's queues.
 
     def __init__(self, start: Contents, *, hold_batches: bool = False) -> None:
@@ -79,6 +80,8 @@ class Encoder:
         else:
             self._add_with_care(keys, weights, mass)
         self._key_types = key_types
+        if weights.kind == "float":
+            self._smallest = min(self._smallest, weights.size_range()[0])
         self._added += Balance(Fraction(net) / 10**weights.scale, rows)
         self._mass = min(self._mass + mass / 10.0**weights.scale, FLOAT_LIMIT)
 
@@ -89,7 +92,7 @@ class Encoder:
         start, ledger = self._start, self._ledger.ledger()
         return replace(
             start,
-            ledger=ledger,
+            ledger=replace(ledger, smallest=self._smallest),
             rest=self._rest,
             key_types=self._key_types,
             book=self._namer.book(ledger),
@@ -103,6 +106,7 @@ class Encoder:
         self._start = replace(start, ledger=Ledger(), rest=None, book=Book())  # Only its labels.
         self._key_types, self._mass, self._units = start.key_types, start.mass, start.units
         self._added, self._ceiling = Balance(), start.ceiling
+        self._smallest = start.ledger.smallest
         self._bound = start.bound()
         self._ledger = RunningLedger(start.ledger)
         self._namer = NameCollector(start.book, start.ledger, capacity(start.parameters))

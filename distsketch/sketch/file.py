@@ -1,6 +1,7 @@
 """What the file of a sketch holds. docs/format.md is its specification."""
 
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
 from fractions import Fraction
 from typing import Any
 
@@ -63,6 +64,8 @@ def _header(contents: Contents, book: Book) -> dict[str, Any]:
         "names": {"complete": book.complete, "negatives": book.negatives},
         "origin": {name: getattr(origin, name) for name in ("key", "weight", "where", "sources")},
     }
+    if units.kind == "float" and contents.ledger.smallest < math.inf:
+        header["weights"]["smallest"] = contents.ledger.smallest
     if origin.period:
         fields = ("by", "name", "partition_types")
         header["origin"]["period"] = {name: getattr(origin.period, name) for name in fields}
@@ -140,7 +143,20 @@ def _contents(parameters: Parameters, header: Any, sections: dict[str, pa.Array]
         balance=_balance(header["balance"], header["rows"]) if "balance" in header else None,
     )
     known = _ledger(header["ledger"], sections, cells) if "ledger" in header else None
+    if cells.kind == "float":
+        known = Ledger(whole=False).suiting(cells) if known is None else known
+        known = replace(known, smallest=_smallest(header["weights"], cells, known))
     return labels.with_cells(cells, known)
+
+
+def _smallest(fields: Any, cells: Amounts, known: Ledger) -> float:
+    """Return the smallest float weight. Where a file has none, a typical cell or key stands in."""
+    if "smallest" in fields:
+        require(type(fields["smallest"]) is float and fields["smallest"] > 0, "weights")
+        return float(fields["smallest"])
+    sizes, masses = np.abs(cells.values[cells.values != 0]), known.sizes()
+    typical = np.median(sizes) if len(sizes) and not known.whole else math.inf
+    return float(masses[masses > 0].min(initial=typical))
 
 
 def _ledger(fields: Any, sections: dict[str, pa.Array], cells: Amounts) -> Ledger:

@@ -3,6 +3,7 @@
 `Ledger` is the value that adds, subtracts and is stored. `RunningLedger` takes rows.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import pyarrow as pa
 from distsketch.jit import Array, frozen, i64, kernel, u64
 from distsketch.keys.arrays import from_numpy
 from distsketch.keys.hash_table import NOWHERE, HashTable
+from distsketch.recovery.rounding import may_hide
 from distsketch.sketch.amounts import FLOAT_LIMIT, Amounts
 
 # The keys that an encoder's ledger admits. With its table, that is 4 MB before names.
@@ -47,6 +49,7 @@ class Ledger:
     places: int = PLACES
     corrections: Array | None = None
     masses: Array | None = None
+    smallest: float = math.inf  # Of float weights but 0, among all the rows of the sketch.
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -61,7 +64,11 @@ class Ledger:
         totals = self.totals.suiting(other)
         if totals.kind == "float" and self.masses is None:
             corrections, masses = np.zeros(len(self)), np.abs(totals.values)
-            return replace(self, totals=totals, corrections=corrections, masses=masses)
+            unit = 10.0**-self.totals.scale if len(self) or not self.whole else math.inf
+            smallest = self.smallest if self.totals.kind == "float" else unit
+            return Ledger(
+                self.indices, totals, self.whole, self.places, corrections, masses, smallest
+            )
         return replace(self, totals=totals)
 
     def without_rounding(self) -> tuple[Array, float]:
@@ -69,10 +76,20 @@ class Ledger:
         if self.masses is None:
             return self.totals.values, 0.0
         tolerances = ROUNDING * self.masses
-        cancelled = np.abs(self.totals.values) <= tolerances
+        cancelled = (np.abs(self.totals.values) <= tolerances) & (self.blurs() == 0)
         rounded = cancelled & (self.totals.values != 0)
         largest = float(tolerances[rounded].max(initial=0))
         return np.where(cancelled, 0.0, self.totals.values), largest
+
+    def blurs(self) -> Array:
+        """Return how far off each total may be where a weight could hide in that, and else 0.
+
+        That is where weights far larger than others have cancelled, as fill values of 1e30 do.
+        """
+        if self.masses is None:
+            return np.zeros(len(self), np.int64)
+        tolerances = ROUNDING * self.masses
+        return np.where(may_hide(tolerances, self.totals.values, self.smallest), tolerances, 0)
 
     def sizes(self) -> Array:
         """Return about how much |weight| each key has had, as real numbers."""
@@ -91,13 +108,14 @@ class Ledger:
             self.places,
             None if self.corrections is None else self.corrections[chosen],
             None if self.masses is None else self.masses[chosen],
+            self.smallest,
         )
 
     def trimmed(self, size: int) -> tuple["Ledger", "Ledger"]:
         """Return the `size` entries with the largest |total|, and the entries that this drops."""
         if len(self) <= size:
             return self, self.take(np.empty(0, np.int64))
-        sizes = np.abs(self.without_rounding()[0])
+        sizes = np.abs(self.without_rounding()[0]) + self.blurs()
         kept = largest_mask(sizes, size)
         whole = self.whole and not sizes[~kept].any()
         return replace(self.take(kept), whole=whole), self.take(~kept)
@@ -155,6 +173,7 @@ def _added(ours: Ledger, theirs: Ledger) -> Ledger:
         ours.totals + theirs.totals,
         ours.whole and theirs.whole,
         max(ours.places, theirs.places),
+        smallest=min(ours.smallest, theirs.smallest),
     )
     if ours.masses is None or theirs.masses is None:
         return total
@@ -296,7 +315,8 @@ def fitted_to_file(ledger: Ledger, file_bytes: int) -> Ledger:
     """Keep the largest totals that fit beside a file of `file_bytes`."""
     budget = _SHARE_OF_FILE * file_bytes
     if ledger.whole:  # A whole ledger says as much by leaving a total of zero out.
-        ledger = ledger.trimmed(int(np.count_nonzero(ledger.without_rounding()[0])))[0]
+        telling = (ledger.without_rounding()[0] != 0) | (ledger.blurs() != 0)
+        ledger = ledger.trimmed(int(np.count_nonzero(telling)))[0]
     while len(ledger) > ALWAYS_STORED:
         size = stored_bytes(ledger)
         if size <= budget:

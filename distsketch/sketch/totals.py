@@ -1,5 +1,6 @@
 """All that a sketch can say about its totals: exactly from the ledger, and else from the cells."""
 
+import math
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
@@ -12,6 +13,7 @@ from distsketch.keys.indexing import Name
 from distsketch.recovery.decoding import Decoding
 from distsketch.recovery.estimation import as_totals, norm
 from distsketch.recovery.noise import Noise
+from distsketch.recovery.rounding import may_hide
 from distsketch.recovery.sizing import Size, larger_size
 from distsketch.sketch.amounts import INT_LIMIT
 from distsketch.sketch.book import Book, capacity
@@ -30,6 +32,8 @@ class Totals:
         self.contents = contents
         self._ledger = contents.ledger
         self._known, self._ledger_rounding = contents.ledger.without_rounding()
+        self._blurs = contents.ledger.blurs()
+        self._ledger_rounding = max(self._ledger_rounding, float(self._blurs.max(initial=0)))
 
     @property
     def indices(self) -> Array:
@@ -54,7 +58,7 @@ class Totals:
     @property
     def exact(self) -> bool:
         """Whether every key with a total is among the `indices`, with its exact total."""
-        return self._decoding is None or self._decoding.exact
+        return not self._blurs.any() and (self._decoding is None or self._decoding.exact)
 
     @property
     def threshold(self) -> float:
@@ -71,12 +75,14 @@ class Totals:
         """The sum of all totals as a real number, with 0 for float rounding. None if unknown."""
         contents = self.contents
         is_float = contents.units.kind == "float"
-        if is_float and self._ledger.whole:
-            return Fraction(float(self._known.sum()))
+        if is_float and self._ledger.whole and not self._blurs.any():
+            return Fraction(math.fsum(self._known.tolist()))
         if contents.balance is None:
             return None
-        is_rounding = is_float and abs(contents.balance.net) <= ROUNDING * contents.mass
-        return Fraction(0) if is_rounding else contents.balance.net
+        net, rounding = contents.balance.net, ROUNDING * contents.mass * is_float
+        if may_hide(rounding, float(net), self._ledger.smallest):
+            return None
+        return Fraction(0) if abs(net) <= rounding else net
 
     def leading(self, count: int | None, sign: str | None) -> tuple[Array, Array, int]:
         """Return the `indices` and `totals` of a sign, and how many there are.
@@ -104,6 +110,8 @@ class Totals:
             return self
         # The fast scheme's threshold is set by the tallest cells, so it bounds every key in them.
         bound = parameters.matrix.threshold(rest.values)
+        if rest.kind == "float":
+            bound = max(bound, ROUNDING * self.contents.mass)
         if sign is None:
             sizes = np.abs(self._known)
         else:
@@ -118,11 +126,13 @@ class Totals:
         held = places != NOWHERE
         totals = np.zeros(len(indices), self._known.dtype)
         totals[held] = self._known[places[held]]
-        low, high = totals.copy(), totals.copy()
+        blurs = self._blurs_at(places)
+        low, high = totals - blurs, totals + blurs
         if not held.all() and self._decoding:
-            totals[~held], low[~held], high[~held] = self._decoding.estimate(indices[~held])
-            if self._decoding.exact:
-                return totals, totals.copy(), totals.copy()
+            found = self._decoding.estimate(indices[~held])
+            totals[~held], low[~held], high[~held] = (
+                [found[0]] * 3 if self._decoding.exact else found
+            )
         return totals, low, high
 
     def estimate_without_decoding(self, indices: Array) -> tuple[Array, Array, Array] | None:
@@ -131,6 +141,8 @@ class Totals:
         Keys in the ledger are exact. The others are read from their cells, with no search for heavy
         keys. Those stay in the cells as noise, which is measured, so the intervals are only wider.
         """
+        if self._blurs.any():
+            return None
         contents, known = self.contents, self.in_ledger(indices)
         values = np.zeros(len(indices), self._known.dtype)
         values[known] = self.estimate(indices[known])[0]
@@ -154,7 +166,10 @@ class Totals:
 
     def in_ledger(self, indices: Array) -> Array:
         """Return a mask of the indices whose totals are known without the decoder."""
-        return np.asarray((self._table.find(indices) != NOWHERE) | self._ledger.whole)
+        places = self._table.find(indices)
+        return np.asarray(
+            ((places != NOWHERE) | self._ledger.whole) & (self._blurs_at(places) == 0)
+        )
 
     def names(self, indices: Array) -> list[Name | None]:
         """Name each index, or give None where the sketch has lost its name."""
@@ -198,6 +213,9 @@ class Totals:
         k = contents.parameters.k
         return larger_size(self._decoding, n, k, most=most, known=self._known, ceiling=ceiling)
 
+    def _blurs_at(self, places: Array) -> Array:
+        return np.append(self._blurs, 0)[places]  # NOWHERE picks the last.
+
     @property
     def _worth_naming(self) -> Array:
         return self.indices[: capacity(self.contents.parameters) // 2]
@@ -223,6 +241,7 @@ class Totals:
             contents.rest.values,
             contents.mass,
             contents.rows,
+            smallest=self._ledger.smallest,
             candidates=seen[self._table.find(seen) == NOWHERE],
             known=self._ledger.indices,
         )
