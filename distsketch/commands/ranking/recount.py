@@ -18,6 +18,7 @@ from distsketch.keys.indexing import Name, keys_spelled
 from distsketch.results.findings import Findings, Items, Listing, Number
 from distsketch.results.listings import number, ranked
 from distsketch.sketch.amounts import INT_LIMIT, Amounts, overflow
+from distsketch.sketch.ledger import ROUNDING
 
 
 class _Recount(NamedTuple):
@@ -117,7 +118,10 @@ def with_sides(
         new = after.get(index, _fraction(items.after[row] if items.after else None))
         change = Fraction(items.estimates[row : row + 1].tolist()[0]) if items.known[row] else None
         if old is not None and new is not None:
-            changes[index] = new - old
+            # Sides that are rounded floats cannot sharpen an interval that is only their rounding.
+            rounding = ROUNDING * (abs(old) + abs(new)) if units.kind == "float" else 0
+            if 4 * rounding <= items.high[row] - items.low[row]:
+                changes[index] = new - old
         elif change is not None and old is not None:
             new = old + change
         elif change is not None and new is not None:
