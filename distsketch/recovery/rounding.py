@@ -16,15 +16,12 @@ _STEPS_PER_ROOT_ROW = 8.0
 # A value whose step is this many times the least bound is a round number, such as 1.0. Rounding
 # would leave one so round less than once in a hundred times, even when it is so large.
 _ROUND_NUMBER = 16.0
-# Rounding may pass for nothing only if it is this many times below the smallest weight, or this
-# many times below the total that it belongs to.
-_BELOW_WEIGHTS, _BELOW_TOTAL = 16, 1e9
+_BELOW_TOTAL = 1e9  # Rounding this many times below its total is only that total's last digits.
 
 
 def may_hide(rounding: Array | float, totals: Array | float, smallest: float) -> Array:
-    """Return whether some rounding could hide a real difference, given the smallest weight."""
-    is_coarse = rounding >= smallest / _BELOW_WEIGHTS
-    return np.asarray(is_coarse & (rounding > np.abs(totals) / _BELOW_TOTAL))
+    """Return whether some rounding could hide a whole row, given the smallest weight."""
+    return np.asarray((rounding >= smallest) & (rounding > np.abs(totals) / _BELOW_TOTAL))
 
 
 class Rounding:
