@@ -1,12 +1,13 @@
 """The rows of two tables that do not cancel, held exactly for a range of ids, in bounded memory.
 
-Rows of BEFORE count −1 and rows of AFTER +1, so equal rows cancel as they meet. Tables in a like
-order leave little more than their differences. When memory runs out, the range is cut short. The
-rows past its end go to peeling tables, which may yet tell the ids among them that differ.
+Rows of BEFORE count −1 and rows of AFTER +1, so equal rows cancel as they meet. When memory runs
+out, the range is cut short. The rows past its end go to peeling tables, which may yet tell the ids
+among them that differ.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ from distsketch.recovery.peeling.scheme import SizedPeeling
 from distsketch.rows.hasher import short_contents, short_ids
 
 LAST_ID = 2**64 - 1
-# What a row takes besides its cells: four words, and its part of a hash table.
-_ROW_BYTES = 64
 _FEWEST_ROWS = 16  # Are held however little memory there is.
+_SLICE_ROWS = 1 << 16  # So many are cancelled at a time, within the processor's cache.
+_PART_ROWS = 256  # A part costs as much as so many rows, however few it has.
 
 
 class SignedRows(NamedTuple):
@@ -32,14 +33,14 @@ class SignedRows(NamedTuple):
     places: Array  # Where a copy is on its side: any number that is 0 or more.
 
     @classmethod
-    def empty(cls, columns: int, size: int = 0) -> "SignedRows":
-        """Return room for so many rows, each with no copies."""
-        ids, contents, cells = (np.empty(shape, u64) for shape in (size, size, (columns, size)))
-        return cls(ids, contents, cells, np.zeros(size, np.int64), np.empty(size, np.int64))
+    def empty(cls, columns: int) -> "SignedRows":
+        words, numbers = np.empty(0, u64), np.empty(0, np.int64)
+        return cls(words, words, np.empty((columns, 0), u64), numbers, numbers)
 
     @classmethod
     def joined(cls, parts: Sequence["SignedRows"]) -> "SignedRows":
-        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+        arrays = (np.concatenate(own, axis=-1) for own in zip(*parts, strict=True))
+        return cls(*map(np.ascontiguousarray, arrays))
 
     @property
     def size(self) -> int:
@@ -48,107 +49,111 @@ class SignedRows(NamedTuple):
     def take(self, rows: Array) -> "SignedRows":
         return SignedRows(*(array.take(rows, axis=-1) for array in self))
 
+    def between(self, start: int, end: int | None = None) -> "SignedRows":
+        """Return a view of some rows."""
+        return SignedRows(*(array[..., start:end] for array in self))
+
 
 def rows_within(nbytes: int, columns: int) -> int:
     """Return how many rows with so many cells fit in some memory."""
-    return max(_FEWEST_ROWS, nbytes // (_ROW_BYTES + 8 * columns))
+    return max(_FEWEST_ROWS, nbytes // (8 * (4 + columns)))
 
 
-@dataclass(frozen=True)
+def net_copies(contents: Array, copies: Array) -> Array:
+    """Cancel equal rows. What is left of them goes to the first of those on the side with more."""
+    table = HashTable(np.empty(0, u64), len(contents))
+    return _net_copies(table.admit(contents, len(contents))[0], copies)
+
+
 class Remainder:
     """What is left of some rows of both sides. Those of a job's tasks add up."""
 
-    parts: tuple[SignedRows, ...]  # Rows of different parts may still cancel.
-    last: int  # The id at which the range ends.
-    overflow: SizedPeeling  # Of the rows past it.
-    most_rows: int  # That a sum may hold.
+    def __init__(self, columns: int, last: int, overflow: SizedPeeling, most_rows: int) -> None:
+        self.last = last  # The id at which the range ends.
+        self.overflow = overflow  # Of the rows past it.
+        self.most_rows = most_rows  # The rows of one id are held even if they are more.
+        self._columns = columns
+        self._parts: list[SignedRows] = []  # Each is sorted by id. Their rows may still cancel.
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for part in self.parts for array in part)
-
-    def __add__(self, other: "Remainder") -> "Remainder":
-        last, overflow = min(self.last, other.last), self.overflow + other.overflow
-        total = Remainder(self.parts + other.parts, last, overflow, self.most_rows)
-        return total.settled() if sum(part.size for part in total.parts) > self.most_rows else total
-
-    def settled(self) -> "Remainder":
-        """Return the same as one part, in which nothing cancels and every id is in the range."""
-        if len(self.parts) == 1:
-            return self
-        room = sum(part.size for part in self.parts)
-        columns, overflow = len(self.parts[0].cells), self.overflow.copy()
-        table = RemainderTable(columns, self.last, overflow, self.most_rows, room)
-        for part in self.parts:
-            table.add(part)
-        return table.finish()
-
-
-class RemainderTable:
-    """A hash table of rows that has room for `most_rows`, or for all those of one id."""
-
-    def __init__(
-        self, columns: int, last: int, overflow: SizedPeeling, most_rows: int, room: int = 0
-    ) -> None:
-        """Start with no rows, and with `room` for so many. The `overflow` will be changed."""
-        self._last, self._overflow, self._most = last, overflow, most_rows
-        self._rows = SignedRows.empty(columns, min(room, most_rows))
-        self._contents = HashTable(np.empty(0, u64), self._rows.size)
-
-    @property
-    def step(self) -> int:
-        """How many rows should come from one side before the other has its turn."""
-        return self._most // 8
+        return sum(array.nbytes for part in self._parts for array in part)
 
     def add(self, rows: SignedRows) -> None:
-        for start in range(0, rows.size, self.step):
-            end = min(rows.size, start + self.step)
-            part = rows if end - start == rows.size else rows.take(np.arange(start, end))
-            part = self._in_range(part)
-            if len(self._contents) + part.size > self._rows.size:
-                self._make_room(part.size)
-                part = self._in_range(part)
-            _merge(self._rows, self._contents.admit(part.contents, self._rows.size)[0], part)
+        """Add rows, in place."""
+        is_kept = rows.ids <= u64(self.last)
+        self._overflow(rows, ~is_kept & (rows.copies != 0))
+        kept = _sorted(rows, np.flatnonzero(is_kept & (rows.copies != 0)))
+        if kept.size:
+            self._parts.append(kept)
+            self._fit()
 
-    def finish(self) -> Remainder:
-        return Remainder((self._left(),), self._last, self._overflow, self._most)
+    def __add__(self, other: "Remainder") -> "Remainder":
+        overflow = self.overflow + other.overflow
+        total = Remainder(self._columns, self.last, overflow, max(self.most_rows, other.most_rows))
+        total._hold(self._parts + other._parts, min(self.last, other.last))
+        return total
 
-    def _left(self) -> SignedRows:
-        return self._rows.take(np.flatnonzero(self._rows.copies))
+    def slices(self) -> Iterator[SignedRows]:
+        """Yield the rows of one run of ids after another. Those that cancel have no copies."""
+        number = max(1, math.ceil(sum(part.size for part in self._parts) / _SLICE_ROWS))
+        first = min((int(part.ids[0]) for part in self._parts), default=0)
+        lines = np.array([first + (self.last - first) * i // number for i in range(number)], u64)
+        bounds = [list(pairwise([*part.ids.searchsorted(lines), None])) for part in self._parts]
+        for i in range(number):
+            own = [part.between(*ends[i]) for part, ends in zip(self._parts, bounds, strict=True)]
+            rows = SignedRows.joined([SignedRows.empty(self._columns), *own])
+            yield rows._replace(copies=net_copies(rows.contents, rows.copies))
 
-    def _in_range(self, rows: SignedRows) -> SignedRows:
-        """Return the rows up to the last id, and move the others to the overflow."""
-        if self._last == LAST_ID or (is_kept := rows.ids <= u64(self._last)).all():
-            return rows
-        ids, contents, copies = (each[~is_kept] for each in (rows.ids, rows.contents, rows.copies))
-        self._overflow.add(short_ids(ids), short_contents(contents), copies)
-        return rows.take(np.flatnonzero(is_kept))
+    def _hold(self, parts: list[SignedRows], last: int) -> None:
+        """Take some parts, as far as the id `last`."""
+        ends = self._cut(parts, last)
+        for part, end in zip(parts, ends, strict=True):
+            if end:  # A view would keep the whole part in memory.
+                self._parts.append(part if end == part.size else part.take(np.arange(end)))
+        self._fit()
 
-    def _make_room(self, coming: int) -> None:
-        """Forget the rows that have cancelled. Then grow or, if that may not be, cut the range."""
-        left = self._left()
-        if left.size > self._most * 3 // 4:
-            self._last = int(np.partition(left.ids, self._most // 2)[self._most // 2])
-            left = self._in_range(left)
-        size = max(min(self._most, 2 * left.size + 4 * coming), left.size * 5 // 4 + coming)
-        if size > self._rows.size:
-            self._rows = SignedRows.empty(len(left.cells), size)
-        self._rows.copies[left.size :] = 0
-        for held, kept in zip(self._rows, left, strict=True):
-            held[..., : left.size] = kept
-        self._contents = HashTable(left.contents, self._rows.size)
+    def _fit(self) -> None:
+        """If there are too many rows, let them cancel. If that frees too little, cut the range."""
+        if sum(max(part.size, _PART_ROWS) for part in self._parts) <= self.most_rows:
+            return
+        parts, room, last = [], self.most_rows * 3 // 4, self.last
+        for rows in self.slices():
+            part = _sorted(rows, np.flatnonzero(rows.copies))
+            if part.size > room:
+                last = int(part.ids[room])
+                parts.append(part.take(np.flatnonzero(part.ids <= u64(last))))
+                break
+            parts += [part] if part.size else []
+            room -= part.size
+        self._cut(self._parts, last)
+        self._parts = parts
+        self.most_rows = max(self.most_rows, sum(part.size for part in parts) * 5 // 4)
+
+    def _cut(self, parts: list[SignedRows], last: int) -> list[int]:
+        """End the range at an id, and add the rows past it to the overflow. Return their starts."""
+        self.last = last
+        ends = [int(part.ids.searchsorted(u64(last), side="right")) for part in parts]
+        for part, end in zip(parts, ends, strict=True):
+            self._overflow(part, slice(end, None))
+        return ends
+
+    def _overflow(self, rows: SignedRows, which: Array | slice) -> None:
+        ids, contents = short_ids(rows.ids[which]), short_contents(rows.contents[which])
+        self.overflow.add(ids, contents, rows.copies[which])
+
+
+def _sorted(rows: SignedRows, chosen: Array) -> SignedRows:
+    return rows.take(chosen[np.argsort(rows.ids[chosen])])
 
 
 @kernel
-def _merge(held: SignedRows, slots: Array, rows: SignedRows) -> None:
-    """Add each row to its slot in `held`, in place. A slot has a place on the side with more."""
+def _net_copies(slots: Array, copies: Array) -> Array:
+    totals, left = np.zeros(len(slots), np.int64), np.empty(len(slots), np.int64)
     for i in range(len(slots)):
-        slot = u64(slots[i])
-        copies = held.copies[slot]
-        if not copies:
-            held.ids[slot], held.contents[slot] = rows.ids[i], rows.contents[i]
-            for column in range(len(held.cells)):
-                held.cells[column, slot] = rows.cells[column, i]
-        total = held.copies[slot] = copies + rows.copies[i]
-        if not copies or (total < 0) != (copies < 0):
-            held.places[slot] = rows.places[i]
+        totals[slots[i]] += copies[i]
+    for i in range(len(slots)):
+        total = totals[slots[i]]
+        left[i] = total if (total < 0) == (copies[i] < 0) else 0
+        totals[slots[i]] = total - left[i]
+    return left

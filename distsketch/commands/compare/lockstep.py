@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -28,15 +28,16 @@ from distsketch.results.comparison import SIDES
 from distsketch.rows.hasher import RowHasher, short_ids
 from distsketch.rows.kinds import Kinds
 from distsketch.rows.matching import MeasuredRows, Suspects
-from distsketch.rows.remainder import LAST_ID, Remainder, RemainderTable, SignedRows, rows_within
+from distsketch.rows.remainder import LAST_ID, Remainder, SignedRows, net_copies, rows_within
 from distsketch.sources.dataset import Scan
 
 # A task's rows cancel as it goes, so tasks are few and long. Should all their results wait to be
 # summed, this many for each thread still fit in memory.
 _TASKS_A_THREAD, _LEAST_TASKS = 4, 16
 _SIGNS = (-1, 1)
-_LEAST_TURN = 1024  # Rows of one side at a time. With fewer, Python would take most of the time.
+_SLICE_ROWS = 1 << 16  # Of one side at a time.
 
+_T = TypeVar("_T")
 _Shards = Iterable[tuple[int, Reader]]  # Of one side, each with its number.
 
 
@@ -66,7 +67,7 @@ class Seen:
     """What a pass saw of one side, whether it took the rows in or not."""
 
     rows: int = 0
-    kinds: Kinds = Kinds()  # noqa: RUF009 (It is frozen.)
+    kinds: Kinds = field(default_factory=Kinds)
 
     def __add__(self, other: "Seen") -> "Seen":
         return Seen(self.rows + other.rows, self.kinds + other.kinds)
@@ -82,15 +83,6 @@ class PassResult:
 
 
 sizeof.register(PassResult, lambda result: result.held.nbytes)
-
-
-class _Turn(NamedTuple):
-    """Some rows of one side."""
-
-    source: str
-    arrays: Sequence[pa.Array]
-    sign: int
-    places: Array
 
 
 def cancelled(scans: Mapping[str, Scan], plan: PassPlan, threads: int) -> Graph:
@@ -145,52 +137,80 @@ def _one_side(
 
 
 def _cancel(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
-    columns, seen = len(plan.hasher.values), [Seen(), Seen()]
+    """Cancel a slice of one side against one of the other, and add the rest to a remainder.
+
+    Where the sides are in a like order, the one that is ahead has a tail of rows that met no
+    equal. That tail waits for the other's next slice, so lost and new rows do not part the two.
+    """
+    hasher, readers = (
+        plan.hasher,
+        [_SideReader(*side, plan) for side in zip(sides, _SIGNS, strict=True)],
+    )
+    columns, nothing = len(hasher.values), SignedRows.empty(len(hasher.values))
     most_rows = rows_within(plan.task_bytes, columns)
-    table = RemainderTable(columns, plan.last, SizedPeeling(plan.overflow), most_rows)
-    for source, arrays, sign, places in _turns(sides, plan, max(table.step, _LEAST_TURN), seen):
-        with naming(source):
-            hashes = plan.hasher.hashed(arrays)
-        table.add(SignedRows(*hashes, np.full(len(places), sign), places))
-    remainder: Remainder = replace(table.finish(), most_rows=rows_within(plan.sum_bytes, columns))
-    return PassResult(remainder, seen)
+    remainder = Remainder(columns, plan.last, SizedPeeling(plan.overflow), most_rows)
+
+    def signed(arrays: Sequence[pa.Array], sign: int, places: Array) -> SignedRows:
+        return SignedRows(*hasher.hashed(arrays), np.full(len(places), sign), places)
+
+    slices, waiting = [reader.slices(signed) for reader in readers], [nothing, nothing]
+    while True:
+        old, new = (w if w.size else next(s, nothing) for w, s in zip(waiting, slices, strict=True))
+        if not old.size and not new.size:
+            break
+        copies = np.concatenate([old.copies, new.copies])
+        net = net_copies(np.concatenate([old.contents, new.contents]), copies)
+        pair = [old._replace(copies=net[: old.size]), new._replace(copies=net[old.size :])]
+        tails = [_tail(met) for met in np.split(net != copies, [old.size])]
+        # With no equals to go by, the side that has read more is taken to be ahead.
+        has_met = tails != [old.size, new.size]
+        leads = tails if has_met else [reader.seen.rows for reader in readers]
+        ahead = int(leads[1] > leads[0]) if old.size and new.size else None
+        for side, rows in enumerate(pair):
+            done = rows.size - tails[side] * (side == ahead)
+            remainder.add(rows.between(0, done))
+            waiting[side] = rows.between(done)
+    remainder.most_rows = rows_within(plan.sum_bytes, columns)
+    return PassResult(remainder, [reader.seen for reader in readers])
+
+
+def _tail(flags: Array) -> int:
+    """Return how many flags follow the last that is set."""
+    return int(flags[::-1].argmax()) if flags.any() else len(flags)
 
 
 def _measure(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
-    suspects, seen = Suspects((), plan.last, plan.task_bytes), [Seen(), Seen()]
-    for source, arrays, sign, places in _turns(sides, plan, PLACES_A_SHARD, seen):
-        with naming(source):
-            rows = MeasuredRows.of(plan.hasher, arrays, sign, places)
-        suspects += Suspects((rows.up_to(suspects.last),), plan.last, plan.task_bytes)
-    return PassResult(replace(suspects, most_bytes=plan.sum_bytes), seen)
+    readers = [_SideReader(*side, plan) for side in zip(sides, _SIGNS, strict=True)]
+    suspects = Suspects((), plan.last, plan.task_bytes)
+    for reader in readers:
+        for rows in reader.slices(partial(MeasuredRows.of, plan.hasher)):
+            suspects += Suspects((rows.up_to(suspects.last),), plan.last, plan.task_bytes)
+    suspects = replace(suspects, most_bytes=plan.sum_bytes)
+    return PassResult(suspects, [reader.seen for reader in readers])
 
 
-def _turns(
-    sides: Sequence[_Shards], plan: PassPlan, most_rows: int, seen: list[Seen]
-) -> Iterator[_Turn]:
-    """Yield the rows that a plan takes in, always from the side that is behind. Update `seen`."""
-    slices = {side: _slices(shards, plan.hasher, most_rows) for side, shards in enumerate(sides)}
-    while slices:
-        side = min(slices, key=lambda each: seen[each].rows)
-        if (next_slice := next(slices[side], None)) is None:
-            del slices[side]
-            continue
-        source, arrays, place = next_slice
-        with naming(source):
-            seen[side] += Seen(len(arrays[0]), plan.hasher.kinds(arrays))
-            rows = plan.rows_among(arrays)
-        if len(rows):
-            chosen = arrays if len(rows) == len(arrays[0]) else [taken(a, rows) for a in arrays]
-            yield _Turn(source, chosen, _SIGNS[side], place + rows)
+@dataclass
+class _SideReader:
+    """Reads some shards of one side."""
 
+    shards: _Shards
+    sign: int
+    plan: PassPlan
+    seen: Seen = field(default_factory=Seen)
 
-def _slices(
-    shards: _Shards, hasher: RowHasher, most_rows: int
-) -> Iterator[tuple[str, Sequence[pa.Array], int]]:
-    """Yield a side's rows in slices, each with its source and the place of its first row."""
-    for number, read in shards:
-        place = number * PLACES_A_SHARD
-        for batch in read():
-            for arrays in hasher.slices(batch.keys, most_rows):
-                yield batch.source, arrays, place
-                place += len(arrays[0])
+    def slices(self, convert: Callable[[Sequence[pa.Array], int, Array], _T]) -> Iterator[_T]:
+        """Yield `convert(arrays, sign, places)` of the rows that the plan takes in."""
+        hasher = self.plan.hasher
+        for number, read in self.shards:
+            place = number * PLACES_A_SHARD
+            for batch in read():
+                with naming(batch.source):
+                    self.seen += Seen(0, hasher.kinds(batch.keys))
+                    for arrays in hasher.slices(batch.keys, _SLICE_ROWS):
+                        rows, size = self.plan.rows_among(arrays), len(arrays[0])
+                        self.seen += Seen(size)
+                        if 0 < len(rows) < size:
+                            yield convert([taken(a, rows) for a in arrays], self.sign, place + rows)
+                        elif len(rows):
+                            yield convert(arrays, self.sign, place + rows)
+                        place += size

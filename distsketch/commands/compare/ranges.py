@@ -20,15 +20,16 @@ from distsketch.execution.runners import Runner
 from distsketch.keys.hash_table import HashTable
 from distsketch.recovery.peeling.scheme import SizedPeeling
 from distsketch.results.comparison import SIDES
-from distsketch.rows.changes import Changes, changes_of
+from distsketch.rows.changes import ABSENT, Changes, changes_of
 from distsketch.rows.hasher import RowHasher, short_ids
 from distsketch.rows.matching import Suspects
 from distsketch.rows.remainder import LAST_ID, Remainder, SignedRows, rows_within
 from distsketch.rows.uuids import BYTES, CAPITALS, paths_with, uuid_forms
 from distsketch.sources.dataset import Scan
 
-# The memory is in four shares: the rows and the overflow of the tasks, and a sum and its next one.
-_SHARES = 4
+# The tasks that run at once have a part of the memory for rows, and as much for their overflow.
+# A larger part is for their sum, which needs some room to spare when it is cut.
+_TASKS_PART, _SUM_PART = 5, 3
 _FIRST_OVERFLOW = 140_000  # Entries, in 4 MB.
 _IDS = LAST_ID + 1
 
@@ -41,7 +42,7 @@ class Ranges:
     ) -> None:
         self._scans, self._runner = scans, runner
         hasher = replace(hasher, folded=_paths_of_bytes(scans, hasher))
-        self._plan = PassPlan(hasher, budget.per_task // _SHARES, budget.total // _SHARES)
+        self._plan = PassPlan(hasher, budget.per_task // _TASKS_PART, budget.total // _SUM_PART)
         self._most_overflow = self._plan.task_bytes // SizedPeeling.BYTES_AN_ENTRY
         self.seen: Sequence[Seen] = ()  # Of BEFORE and AFTER, after the first pass.
         self.share = 0.0  # Of all ids, whose changes have been yielded.
@@ -66,18 +67,19 @@ class Ranges:
         plan: PassPlan | None = whole
         while plan:
             plan, first = replace(plan, hasher=self.hasher), plan.first
-            rows, last, only = remainder.parts[0], remainder.last, plan.only
-            entries += rows.size
+            changes = Changes.joined([changes_of(rows) for rows in remainder.slices()])
+            last, only = remainder.last, plan.only
+            entries += np.count_nonzero(changes.places != ABSENT)
             if only is None:
                 width = last + 1 - first
                 if (ids := remainder.overflow.ids()) is not None:
                     only, last = HashTable(np.unique(ids)), last if len(ids) else plan.last
             del remainder
             plan = self._next_plan(last + 1, plan.last, only, entries, width)
-            yield from self._judged(rows, first, last)
-            del rows
+            yield from self._judged(changes, first, last)
+            del changes
             if plan:
-                remainder = self._read(cancelled, plan, "Comparing rows").settled()
+                remainder = self._read(cancelled, plan, "Comparing rows")
 
     def _first_pass(self, plan: PassPlan) -> Remainder:
         """A Dask DataFrame may show only now that its UUIDs meet bytes. Then start again."""
@@ -89,7 +91,7 @@ class Ranges:
         if late := paths_with(forms, [BYTES]) & paths_with(forms, [CAPITALS]) - folded:
             self._plan = replace(self._plan, hasher=replace(self.hasher, folded=late | folded))
             remainder = self._read(cancelled, replace(plan, hasher=self.hasher), "Comparing rows")
-        return remainder.settled()
+        return remainder
 
     def _next_plan(
         self, first: int, last: int, only: HashTable | None, entries: int, width: int
@@ -105,7 +107,7 @@ class Ranges:
             return None
         # The ids so far are a random sample, so their entries vary as a Poisson count does.
         most_left = math.ceil((entries + 3 * math.sqrt(entries) + 6) * left / first)
-        held = rows_within(self._plan.sum_bytes, len(self.hasher.values)) // 2
+        held = rows_within(self._plan.sum_bytes, len(self.hasher.values)) * 3 // 4
         plain = math.ceil(left / width)
         peeling = math.ceil(most_left / max(self._most_overflow, 1)) + math.ceil(most_left / held)
         self._passes_left = min(plain, peeling)
@@ -119,19 +121,19 @@ class Ranges:
         last = first + max(1, left * overflow // most_left) - 1
         return replace(self._plan, first=first, last=last, overflow=overflow)
 
-    def _judged(self, rows: SignedRows, first: int, last: int) -> Iterator[Changes]:
-        """Yield the changes of a range. Under a tolerance, its `rows` only tell whom to suspect."""
-        if not self.hasher.tolerance or not rows.size:
+    def _judged(self, changes: Changes, first: int, last: int) -> Iterator[Changes]:
+        """Yield the changes of a range. Under a tolerance, they only tell which ids to suspect."""
+        if not self.hasher.tolerance or not changes.size:
             self.share = (last + 1) / _IDS
-            yield changes_of(rows)
+            yield changes
             return
-        only = HashTable(np.unique(short_ids(rows.ids)))
+        only = HashTable(np.unique(short_ids(changes.ids)))
         while first <= last:
             plan = replace(self._plan, first=first, last=last, only=only)
             suspects: Suspects = self._read(measured, plan, "Applying the tolerance")
             first, self.share = suspects.last + 1, (suspects.last + 1) / _IDS
             self._measured_bytes += suspects.nbytes
-            yield _changes_among(suspects, rows)
+            yield _changes_among(suspects, len(self.hasher.values))
 
     def _read(self, graph_of: Callable[..., Graph], plan: PassPlan, label: str) -> Any:
         """Run a pass, and return what it holds. Raises `DistsketchError` if a side has changed."""
@@ -149,9 +151,9 @@ class Ranges:
         return result.held
 
 
-def _changes_among(suspects: Suspects, like: SignedRows) -> Changes:
+def _changes_among(suspects: Suspects, columns: int) -> Changes:
     if not suspects.parts:
-        return changes_of(SignedRows.empty(len(like.cells)))
+        return changes_of(SignedRows.empty(columns))
     rows = suspects.rows()
     return changes_of(rows.unmatched(), measures=rows.measures)
 

@@ -4,6 +4,7 @@ Every size of `Peeling` is part of the file format.
 """
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -107,12 +108,9 @@ class SizedPeeling:
     def __init__(self, capacity: int, tables: Array | None = None) -> None:
         self.capacity, self._tables = capacity, tables  # They are made for the first entry.
 
-    def copy(self) -> "SizedPeeling":
-        return SizedPeeling(self.capacity, None if self._tables is None else self._tables.copy())
-
     def add(self, ids: Array, contents: Array, copies: Array) -> None:
         """Add or subtract copies of entries, in place."""
-        if not self.capacity:
+        if not self.capacity or not len(ids):
             return
         if self._tables is None:
             cells = math.ceil(self.capacity * _CELLS_AN_ENTRY) + _SPARE_CELLS
@@ -126,9 +124,11 @@ class SizedPeeling:
             add_entries(table, ids[own], contents[own], words[own], copies[own])
 
     def __add__(self, other: "SizedPeeling") -> "SizedPeeling":
-        if self._tables is None or other._tables is None:
-            return other if self._tables is None else self
-        return SizedPeeling(self.capacity, field.summed(self._tables, other._tables))
+        """Return a sum that shares no table with its terms."""
+        ours, theirs = self._tables, other._tables
+        if ours is not None and theirs is not None:
+            return SizedPeeling(self.capacity, field.summed(ours, theirs))
+        return deepcopy(other if ours is None else self)
 
     def ids(self) -> Array | None:
         """Return the id of each entry that did not cancel, or None if there are too many."""
