@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from distsketch.errors import DistsketchError
 from distsketch.jit import Array, Word, kernel, u64
-from distsketch.keys.arrays import from_bytes, null_mask, to_numpy, unwrapped, value_type
+from distsketch.keys.arrays import VIEWS, from_bytes, null_mask, to_numpy, unwrapped, value_type
 from distsketch.keys.fingerprint import fingerprints
 from distsketch.recovery.hashing import random_words, scramble
 from distsketch.rows.nested import MAP_KEY, MAP_VALUE, Path, fields_of, items_of
@@ -93,7 +93,7 @@ def cell_words(array: pa.Array, rules: Rules) -> Array:
     if pa.types.is_dictionary(array.type) and len(array.dictionary) <= len(array):
         words = _dictionary_words(array, rules)
     else:
-        array = unwrapped(array)
+        array = array if array.type in VIEWS else unwrapped(array)
         words = _plain_words(array, rules)
     if array.null_count:
         words[null_mask(array)] = NULL_WORD

@@ -125,37 +125,25 @@ def changes_of(
     sides = np.column_stack([left[alone] < 0, left[alone] > 0])
     parts.append((np.where(sides, alone[:, np.newaxis], ABSENT), np.abs(left[alone])))
     pairs, copies = map(np.concatenate, zip(*parts, strict=True))
-    columns, explained = _changed_columns(rows.cells, pairs, known, measures)
+    before, after = np.ascontiguousarray(pairs.T)
+    explained = (before != ABSENT) & (after != ABSENT) & known[before] & known[after]
+    columns = (rows.cells.take(before, axis=1) != rows.cells.take(after, axis=1)).T.copy()
+    columns[~explained] = False
+    if measures.columns:
+        _mark_distant(columns, pairs, explained, measures)
     places = np.where(pairs == ABSENT, ABSENT, rows.places[pairs])
-    ids = rows.ids[np.maximum(pairs[:, 0], pairs[:, 1])]
+    ids = rows.ids[np.maximum(before, after)]
     return Changes(ids, rows.contents[pairs], places, copies, columns, explained)
 
 
-@helper
-def _differ(cells: Array, measures: Measures, i: int, j: int, column: int) -> bool:
-    if cells[column, i] != cells[column, j]:
-        return True
-    return measures.columns > 0 and not all_close(measures, i, j, column, column + 1)
-
-
 @kernel
-def _changed_columns(
-    cells: Array, pairs: Array, known: Array, measures: Measures
-) -> tuple[Array, Array]:
-    columns, explained = (
-        np.zeros((len(pairs), len(cells)), np.bool_),
-        np.zeros(len(pairs), np.bool_),
-    )
-    for line in range(len(pairs)):
-        i, j = pairs[line, 0], pairs[line, 1]
-        explained[line] = i != ABSENT and j != ABSENT and known[i] and known[j]
-    for column in range(len(cells)):
-        for line in range(len(pairs)):
-            if explained[line]:
-                columns[line, column] = _differ(
-                    cells, measures, pairs[line, 0], pairs[line, 1], column
-                )
-    return columns, explained
+def _mark_distant(columns: Array, pairs: Array, explained: Array, measures: Measures) -> None:
+    """Mark the cells that have one shape but are not close, in place."""
+    for line in np.flatnonzero(explained):
+        for column in range(columns.shape[1]):
+            if not columns[line, column]:
+                i, j = pairs[line, 0], pairs[line, 1]
+                columns[line, column] = not all_close(measures, i, j, column, column + 1)
 
 
 def _pair_two(first: Array, second: Array, left: Array) -> tuple[Array, Array]:
@@ -183,7 +171,9 @@ def _pair_many(
             for pair in range(len(distances)):
                 i, j = lost[pair // len(gained)], gained[pair % len(gained)]
                 for column in range(len(cells)):
-                    distances[pair] += _differ(cells, measures, i, j, column)
+                    distances[pair] += cells[column, i] != cells[column, j] or (
+                        measures.columns > 0 and not all_close(measures, i, j, column, column + 1)
+                    )
             for pair in np.argsort(distances, kind="mergesort"):
                 i, j = lost[pair // len(gained)], gained[pair % len(gained)]
                 size = _use(i, j, left, pairs, copies, size)

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsketch.jit import Array, Word, frozen, helper, kernel, u64
-from distsketch.keys.arrays import unwrapped
+from distsketch.keys.arrays import VIEWS, raw_numbers, unwrapped
 from distsketch.keys.kinds import KeyType
 from distsketch.recovery.hashing import random_words, scramble
 from distsketch.rows.nested import Path, leaves
@@ -31,7 +31,12 @@ _DIGITS[list(b"ABCDEF")] = range(_CAPITAL + 10, _CAPITAL + 16)
 
 def mark_uuids(words: Array, array: pa.Array, *, is_text: bool, fold_case: bool) -> None:
     """Give each UUID in an array of text or bytes the word of its 128 bits, in place."""
-    _mark(words, *_buffers(array), is_text, _NO_DIGIT if fold_case else _NO_DIGIT | _CAPITAL)
+    _mark(
+        words,
+        *_buffers(array, _TEXT_LENGTH if is_text else 16),
+        is_text,
+        _NO_DIGIT if fold_case else _NO_DIGIT | _CAPITAL,
+    )
 
 
 def uuid_forms(array: pa.Array, path: Path) -> Iterator[tuple[Path, str]]:
@@ -42,7 +47,7 @@ def uuid_forms(array: pa.Array, path: Path) -> Iterator[tuple[Path, str]]:
             yield where, BYTES
         elif kind == "text" and len(values):
             texts = values.dictionary if pa.types.is_dictionary(values.type) else values
-            has_lower_case, has_capitals = _cases(*_buffers(unwrapped(texts)))
+            has_lower_case, has_capitals = _cases(*_buffers(texts, _TEXT_LENGTH))
             yield from [(where, LOWER_CASE)] * has_lower_case + [(where, CAPITALS)] * has_capitals
 
 
@@ -51,8 +56,14 @@ def paths_with(forms: UuidForms, wanted: Collection[str]) -> frozenset[Path]:
     return frozenset(path for path, form in forms if form in wanted)
 
 
-def _buffers(array: pa.Array) -> tuple[Array, Array]:
-    """Return the bytes of all values, and where each starts and the last ends."""
+def _buffers(array: pa.Array, length: int) -> tuple[Array, Array]:
+    """Return the bytes of all values, and where each starts and the last ends.
+
+    Views would have to be copied, so none is returned unless some value has the given length.
+    """
+    if array.type in VIEWS and length not in raw_numbers(array, np.dtype((np.int32, (4,))))[:, 0]:
+        array = array.slice(0, 0)
+    array = unwrapped(array)
     _, offsets, data = array.buffers()
     is_large = array.type in (pa.large_string(), pa.large_binary())
     size = array.offset + len(array) + 1 if len(array) else 0
@@ -83,7 +94,7 @@ def _parsed(content: Array, start: int) -> tuple[Word, int]:
 
 @kernel
 def _mark(words: Array, content: Array, ends: Array, is_text: bool, barred: int) -> None:
-    for i in range(len(words)):
+    for i in range(len(ends) - 1):
         start, length = ends[i], ends[i + 1] - ends[i]
         if not is_text and length == 16:
             high = low = u64(0)

@@ -38,7 +38,9 @@ def _by_columns_alone(sides: Sides, runner: Runner) -> Comparison:
     )
     before, after = rows.values()
     counts = {"removed": max(before - after, 0), "added": max(after - before, 0), "changed": 0}
-    return Comparison(rows, counts, {}, False, sides.unmatched, caveat=sides.obstacle)
+    ends = {change: [least, least + min(before, after)] for change, least in counts.items()}
+    intervals = {"counts": ends, "columns": {}}
+    return Comparison(rows, counts, {}, False, sides.unmatched, intervals, sides.obstacle)
 
 
 def _rows(sources: dict[str, Scan | int], runner: Runner) -> dict[str, int]:

@@ -22,7 +22,7 @@ def compare_datasets(sides: Sides, request: Request, runner: Runner) -> Findings
     for changes in ranges:
         counts += Counts.of(changes)
         if request.all:
-            pages.spool(all_pages(changes, sides, ranges.hasher, runner, budget.total // 4))
+            pages.spool(all_pages(changes, sides, ranges, runner, budget.total // 4))
         else:
             earliest = Changes.joined([earliest, changes.earliest(request.n)]).earliest(request.n)
         # The choice is made once, as soon as the verdict is sure.
@@ -31,7 +31,7 @@ def compare_datasets(sides: Sides, request: Request, runner: Runner) -> Findings
                 break
             may_stop = False
     if not request.all:
-        pages.keep(chosen_page(earliest.chosen(request.n), sides, ranges.hasher, runner))
+        pages.keep(chosen_page(earliest.chosen(request.n), sides, ranges, runner))
 
     rows, kinds = [seen.rows for seen in ranges.seen], [seen.kinds for seen in ranges.seen]
     if not may_stop or not counts.rows.any() or ranges.share == 1:

@@ -16,16 +16,17 @@ from distsketch.commands.compare.passes import (
     Graph,
     Reader,
     naming,
+    rows_of,
     shard_readers,
-    taken,
 )
 from distsketch.execution.graph import Stage, add, step
 from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array, u64
+from distsketch.keys.arrays import unwrapped
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.recovery.peeling.scheme import SizedPeeling
 from distsketch.results.comparison import SIDES
-from distsketch.rows.hasher import RowHasher, short_ids
+from distsketch.rows.hasher import RowHasher, short_contents, short_ids
 from distsketch.rows.kinds import Kinds
 from distsketch.rows.matching import MeasuredRows, Suspects
 from distsketch.rows.remainder import LAST_ID, Remainder, SignedRows, net_copies, rows_within
@@ -36,6 +37,9 @@ from distsketch.sources.dataset import Scan
 _TASKS_A_THREAD, _LEAST_TASKS = 4, 16
 _SIGNS = (-1, 1)
 _SLICE_ROWS = 1 << 16  # Of one side at a time.
+# The room for `Seen.samples` on each side of a task, and what an array costs besides its values.
+_SAMPLE_BYTES, _ARRAY_BYTES = 100_000, 200
+_MOST_SAMPLES = 200
 
 _T = TypeVar("_T")
 _Shards = Iterable[tuple[int, Reader]]  # Of one side, each with its number.
@@ -68,9 +72,13 @@ class Seen:
 
     rows: int = 0
     kinds: Kinds = field(default_factory=Kinds)
+    # The first rows that met no equal, in parts: their short contents, and their columns. Where
+    # few rows differ, they are all here, and need not be read again.
+    samples: tuple[tuple[Array, list[pa.Array]], ...] = ()
 
     def __add__(self, other: "Seen") -> "Seen":
-        return Seen(self.rows + other.rows, self.kinds + other.kinds)
+        samples = (self.samples + other.samples)[:_MOST_SAMPLES]
+        return Seen(self.rows + other.rows, self.kinds + other.kinds, samples)
 
 
 @dataclass(frozen=True)
@@ -169,6 +177,8 @@ def _cancel(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
         for side, rows in enumerate(pair):
             done = rows.size - tails[side] * (side == ahead)
             remainder.add(rows.between(0, done))
+            if not hasher.tolerance:
+                readers[side].sample(rows, done)
             waiting[side] = rows.between(done)
     remainder.most_rows = rows_within(plan.sum_bytes, columns)
     return PassResult(remainder, [reader.seen for reader in readers])
@@ -197,6 +207,8 @@ class _SideReader:
     sign: int
     plan: PassPlan
     seen: Seen = field(default_factory=Seen)
+    _latest: Sequence[pa.Array] = ()  # The slice.
+    _room: int = _SAMPLE_BYTES
 
     def slices(self, convert: Callable[[Sequence[pa.Array], int, Array], _T]) -> Iterator[_T]:
         """Yield `convert(arrays, sign, places)` of the rows that the plan takes in."""
@@ -209,8 +221,19 @@ class _SideReader:
                     for arrays in hasher.slices(batch.keys, _SLICE_ROWS):
                         rows, size = self.plan.rows_among(arrays), len(arrays[0])
                         self.seen += Seen(size)
-                        if 0 < len(rows) < size:
-                            yield convert([taken(a, rows) for a in arrays], self.sign, place + rows)
-                        elif len(rows):
-                            yield convert(arrays, self.sign, place + rows)
+                        if len(rows):
+                            is_whole = len(rows) == size
+                            self._latest = arrays if is_whole else rows_of(arrays, rows)
+                            yield convert(self._latest, self.sign, place + rows)
                         place += size
+
+    def sample(self, rows: SignedRows, done: int) -> None:
+        """Keep the values of some rows with copies, among the first `done` of the latest `rows`."""
+        if self._room <= 0 or not len(left := np.flatnonzero(rows.copies[:done])):
+            return
+        size = len(self._latest[0])
+        row_bytes = sum(array.nbytes for array in self._latest) // size + 1
+        left = left[: self._room // row_bytes + 1]
+        columns = list(map(unwrapped, rows_of(self._latest, left + size - rows.size)))
+        self._room -= sum(array.nbytes + _ARRAY_BYTES for array in columns)
+        self.seen += Seen(samples=((short_contents(rows.contents[left]), columns),))

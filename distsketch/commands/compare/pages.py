@@ -1,20 +1,22 @@
 """From changes, which are hashes, to the pages of real rows that a comparison lists."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from distsketch.commands.compare.passes import Found, Wanted, fetch
+from distsketch.commands.compare.passes import Wanted, fetch
+from distsketch.commands.compare.ranges import Ranges
 from distsketch.commands.compare.sides import Sides
 from distsketch.execution.runners import Runner
 from distsketch.jit import Array
 from distsketch.keys.arrays import from_numpy
+from distsketch.keys.hash_table import HashTable
 from distsketch.results.columns import Column
 from distsketch.results.comparison import SIDES
 from distsketch.results.differences import Page
 from distsketch.rows.changes import ABSENT, Changes
-from distsketch.rows.hasher import RowHasher, short_contents, short_ids
+from distsketch.rows.hasher import short_contents, short_ids
 
 # The most differences in a page of --all, and how many are fetched to learn the size of a row.
 PAGE_ROWS, _FIRST_FETCH = 50_000, 5000
@@ -23,10 +25,11 @@ PAGE_ROWS, _FIRST_FETCH = 50_000, 5000
 class FetchedRows:
     """The rows that were found on one side, by their numbers."""
 
-    def __init__(self, found: Found, wanted: int) -> None:
-        self._parts = [columns for _, columns in found.rows]
-        self._homes = np.zeros((wanted, 2), np.int64)  # The part of each row, and its row there.
-        for part, (numbers, _) in enumerate(found.rows):
+    def __init__(self, parts: Sequence[tuple[Array, list[pa.Array]]], most: int) -> None:
+        """Each part has columns, and the number of each of its rows: below `most`, or NOWHERE."""
+        self._parts = [columns for _, columns in parts]
+        self._homes = np.zeros((most + 1, 2), np.int64)  # The part of each row, and its row there.
+        for part, (numbers, _) in enumerate(parts):
             self._homes[numbers, 0], self._homes[numbers, 1] = part, np.arange(len(numbers))
 
     @property
@@ -69,13 +72,13 @@ def page_of(
     )
 
 
-def chosen_page(changes: Changes, sides: Sides, hasher: RowHasher, runner: Runner) -> Page:
-    """Read two datasets again for the rows of a few changes."""
-    return page_of(changes, *_fetch_rows(changes, sides, hasher, runner), sides)
+def chosen_page(changes: Changes, sides: Sides, ranges: Ranges, runner: Runner) -> Page:
+    """Return the page of a few changes, reading again for the rows that were not kept."""
+    return page_of(changes, *_fetch_rows(changes, sides, ranges, runner), sides)
 
 
 def all_pages(
-    changes: Changes, sides: Sides, hasher: RowHasher, runner: Runner, most_bytes: int
+    changes: Changes, sides: Sides, ranges: Ranges, runner: Runner, most_bytes: int
 ) -> Iterator[Page]:
     """Read two datasets again for every change and copy, holding about `most_bytes` at a time."""
     # In the order of the rows, so that each fetch needs only a few shards.
@@ -83,7 +86,7 @@ def all_pages(
     start, size = 0, _FIRST_FETCH
     while start < changes.size:
         part = changes.take(order[start : start + size])
-        numbers, fetched = _fetch_rows(part, sides, hasher, runner)
+        numbers, fetched = _fetch_rows(part, sides, ranges, runner)
         for lines in with_copies(part):
             yield page_of(part.take(lines), numbers[lines], fetched, sides)
         nbytes = sum(rows.nbytes for rows in fetched.values()) + sum(each.nbytes for each in part)
@@ -99,16 +102,23 @@ def with_copies(changes: Changes) -> Iterator[Array]:
 
 
 def _fetch_rows(
-    changes: Changes, sides: Sides, hasher: RowHasher, runner: Runner
+    changes: Changes, sides: Sides, ranges: Ranges, runner: Runner
 ) -> tuple[Array, dict[str, FetchedRows]]:
     """Return the `numbers` and the `fetched` rows that `page_of` takes."""
-    numbers, wanted = np.full(changes.places.shape, ABSENT), {}
+    numbers, wanted, parts, unmet = np.full(changes.places.shape, ABSENT), {}, {}, {}
     for own, side in enumerate(SIDES):
         lines = np.flatnonzero(changes.places[:, own] != ABSENT)
         contents, firsts, numbers[lines, own] = np.unique(
             short_contents(changes.contents[lines, own]), return_index=True, return_inverse=True
         )
-        ids, places = short_ids(changes.ids[lines[firsts]]), changes.places[lines[firsts], own]
-        wanted[side] = Wanted(ids, contents, np.ones(len(ids), bool), places)
-    found = fetch(sides.at_hand, wanted, hasher.exact, runner)
-    return numbers, {side: FetchedRows(found[side], len(wanted[side].ids)) for side in SIDES}
+        table, is_met = HashTable(contents), np.zeros(len(contents) + 1, bool)
+        parts[side] = [(table.find(held), columns) for held, columns in ranges.seen[own].samples]
+        for met, _ in parts[side]:
+            is_met[met] = True
+        unmet[side] = np.flatnonzero(~is_met[:-1])
+        lines = lines[firsts[unmet[side]]]
+        ids, places = short_ids(changes.ids[lines]), changes.places[lines, own]
+        wanted[side] = Wanted(ids, contents[unmet[side]], np.ones(len(ids), bool), places)
+    for side, found in fetch(sides.at_hand, wanted, ranges.hasher.exact, runner).items():
+        parts[side] += [(unmet[side][met], columns) for met, columns in found.rows]
+    return numbers, {side: FetchedRows(parts[side], changes.size) for side in SIDES}

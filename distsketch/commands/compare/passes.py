@@ -1,6 +1,6 @@
 """Tasks that read a side's rows: to sketch them, to count them, and to fetch some of them."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,7 +16,7 @@ from distsketch.execution.graph import Stage, add, step, tree_sum
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array
-from distsketch.keys.arrays import from_numpy, unwrapped, value_type
+from distsketch.keys.arrays import VIEWS, taken, unwrapped, value_type
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.rows.hasher import RowHasher, short_contents, short_ids
 from distsketch.rows.sketch import RowContents, RowEncoder
@@ -166,7 +166,7 @@ def _matches(
             rows = np.flatnonzero(ids.find(short_ids(hasher.row_ids(batch.keys))) != NOWHERE)
             if not len(rows):
                 continue
-            candidates = [taken(array, rows) for array in batch.keys]
+            candidates = rows_of(batch.keys, rows)
             hashes = hasher.hashed(candidates)
         lines, hits = np.unique(contents.find(short_contents(hashes.contents)), return_index=True)
         is_new = (lines != NOWHERE) & ~is_met[lines]
@@ -176,18 +176,22 @@ def _matches(
         is_met[lines], is_whole = True, wanted.whole[lines]
         found = Found([(numbers[lines], hasher.entries(hashes).cells[:, hits])])
         if is_whole.any():
-            columns = [unwrapped(taken(array, hits[is_whole])) for array in candidates]
+            columns = list(map(unwrapped, rows_of(candidates, hits[is_whole])))
             found.rows.append((numbers[lines[is_whole]], columns))
         yield found
 
 
-def taken(array: pa.Array, rows: Array) -> pa.Array:
-    """Take rows. A dictionary stays one, as its entries may be long."""
-    if not pa.types.is_dictionary(array.type):
-        array = unwrapped(array)
-        if (plain := _without_views(array.type)) != array.type:
-            array = array.cast(plain)
-    return array.take(from_numpy(rows))
+def rows_of(arrays: Sequence[pa.Array], rows: Array) -> list[pa.Array]:
+    """Take some rows of a batch. A dictionary stays one, as its entries may be long."""
+    return [taken(_takeable(array), rows) for array in arrays]
+
+
+def _takeable(array: pa.Array) -> pa.Array:
+    if array.type in VIEWS or pa.types.is_dictionary(array.type):
+        return array
+    array = unwrapped(array)
+    plain = _without_views(array.type)
+    return array if plain == array.type else array.cast(plain)
 
 
 def _without_views(type_: pa.DataType) -> pa.DataType:
@@ -195,8 +199,7 @@ def _without_views(type_: pa.DataType) -> pa.DataType:
     fields = [type_.field(number) for number in range(type_.num_fields)]
     plain = [each.with_type(_without_views(each.type)) for each in fields]
     if plain == fields:
-        is_view = type_ in (pa.string_view(), pa.binary_view())
-        return value_type(type_) if is_view else type_
+        return value_type(type_) if type_ in VIEWS else type_
     if pa.types.is_map(type_):
         return pa.map_(*plain[0].type)
     return pa.struct(plain) if pa.types.is_struct(type_) else pa.large_list(plain[0])

@@ -125,5 +125,5 @@ def _read_again(
         for met, cells in found.cells:
             rows.cells[:, own[met]], known[own[met]] = cells, True
         numbers[own[shown[own]]] = np.flatnonzero(shown[own])
-        fetched[side] = FetchedRows(found, len(own))
+        fetched[side] = FetchedRows(found.rows, len(own))
     return known, numbers, fetched

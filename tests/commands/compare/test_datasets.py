@@ -238,9 +238,9 @@ def test_equal_tables_are_read_once():
 
 
 def test_a_table_that_changes_between_the_passes_is_an_error():
-    shifts = iter([0, 7])
+    shifts, values = iter([0, 10**6]), np.arange(30_000)  # Too many to keep from the first pass.
     with pytest.raises(DistsketchError, match="BEFORE gave other rows"):
-        compare(read_through(lambda f: f + next(shifts), [0, 1, 2]), table(v=[0]))
+        compare(read_through(lambda f: f + next(shifts), values), table(v=[0]), n=len(values))
 
 
 def test_more_differences_than_a_sketch_holds_are_counted_and_listed():

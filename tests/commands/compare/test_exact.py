@@ -17,6 +17,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distsketch import compare
+from distsketch.commands.request import Request
+from distsketch.commands.run import run
+from distsketch.execution.runners import ThreadRunner
 
 NAMES = ["id", "x", "n", "text"]
 SCHEMA = pa.schema({"id": pa.int64(), "x": pa.float64(), "n": pa.int64(), "text": pa.string()})
@@ -198,3 +201,14 @@ def test_all_streams_in_python_with_one_type_for_each_column(tmp_path):
     assert len(batches) > 1
     values = pa.Table.from_batches(batches)["before.v"]
     assert values.to_pylist() == [*range(6000), 2**40, None]
+
+
+def test_a_few_differences_between_tables_in_one_order_need_no_second_reading(tmp_path):
+    ids = np.arange(200_000)
+    before = pa.table({"id": ids, "text": pa.array(ids).cast(pa.string()).cast(pa.string_view())})
+    after = pa.concat_tables([before[:70_000], before[70_002:], before[5:6]])
+    stages = []
+    request = Request.of("compare", before=before, after=after, id="id")
+    comparison = run(request, ThreadRunner(lambda stage, *_: stages.append(stage)))
+    listed = [(item.get("before") or item["after"])["text"] for item in comparison.items]
+    assert (listed, set(stages)) == (["70000", "70001", "5"], {"Comparing rows"})
