@@ -34,6 +34,7 @@ class Batch(NamedTuple):
     weights: pa.Array | None
     # Which rows are in the side before, and which in the side after. A row may be in both.
     sides: tuple[NDArray[np.bool_], ...] | None = None
+    over: pa.Array | None = None
 
 
 class Term(NamedTuple):
@@ -52,6 +53,7 @@ class Query:
     where: tuple[Filter, ...] = ()
     sides: tuple[tuple[Filter, ...], ...] = ()  # Empty, or the filters of before and of after.
     needs_key: bool = True
+    over: str | None = None  # A second weight: the denominator of a rate.
     terms: Mapping[str, Term] | None = field(default=None, compare=False)  # By text, once resolved.
 
     @classmethod
@@ -120,8 +122,9 @@ class Query:
                 f"Name the key with --key. The columns of {source} are: {scope.listing}."
             )
         terms = {text: _resolved_term("key", text, scope) for text in self.key}
-        if self.weight is not None and self.weight not in terms:
-            terms[self.weight] = _resolved_term("weight", self.weight, scope)
+        for text in (self.weight, self.over):
+            if text is not None and text not in terms:
+                terms[text] = _resolved_term("weight", text, scope)
         query = replace(self._with_filters(lambda f: f.resolved(scope)), terms=terms)
         if self.key and not query.columns:
             raise UsageError(f"The key '{self.key[0]}' is a constant, and nothing reads a column.")
@@ -209,12 +212,13 @@ class Query:
         if parents is not None:
             sides = [side[parents] for side in sides]
         arrays = [rows.arrays[m] if isinstance(m, str) else m.values(rows) for m in meanings]
+        over = None if self.over is None else arrays.pop()
         weights = None if self.weight is None else arrays.pop()
-        return Batch(source, arrays, weights, tuple(sides) or None)
+        return Batch(source, arrays, weights, tuple(sides) or None, over)
 
     @property
     def _term_texts(self) -> list[str]:
-        return [*self.key] if self.weight is None else [*self.key, self.weight]
+        return [*self.key, *(text for text in (self.weight, self.over) if text is not None)]
 
     @property
     def _term_columns(self) -> list[str]:

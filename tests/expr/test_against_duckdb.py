@@ -53,6 +53,7 @@ substr(s, 2, 3)   substr(s, 0, 2)   substr(s, -3, 2)   substr(s, 3, -2)   substr
 substring(s from 2 for 2)   substring(s, j)   left(s, j)   right(s, j)   length(s)   len(tags)
 s || '-' || i   coded || kind   s || d   concat(s, i, null)   split_part(s, ',', 2)
 split_part(s, ',', j)   split_part(s, kind, -1)   split_part(s, '', 2)   replace(s, 'a', 'xy')
+s || chr(10)   chr(8238)   chr(cast(length(s) + 65 as integer))
 replace(s, '', 'x')   strpos(s, 'e')   contains(s, 'b')   starts_with(s, 'a')   ends_with(s, kind)
 lpad(s, 4, '0')   rpad(s, 4, 'é')   regexp_extract(s, '[0-9]+')
 regexp_extract(s, '(\d+)([a-z]+)', 2)   regexp_extract(s, '(?i)[(a](?:b)(\d)?', 1)

@@ -26,6 +26,7 @@ from distsketch.expr.values import (
     require,
     text,
     text_bytes,
+    texts,
 )
 from distsketch.keys.arrays import from_numpy
 
@@ -234,7 +235,18 @@ _SUBSTRING = _of_text(_substring, int, int, optional=1)
 _SPLIT_BY = _of_text(_split, str, returns=pa.large_list(TEXT))
 _SPLIT = Function(_split_or_whole, 2, sees_nulls=True)
 
+def _characters(points: pa.Array) -> pa.Array:
+    """Return the character at each code point."""
+    require(points, ["integer"], "a whole number")
+    coded = points.dictionary_encode()
+    try:
+        return texts([chr(point) for point in coded.dictionary.to_pylist()]).take(coded.indices)
+    except (ValueError, OverflowError):
+        raise ExpressionError("it needs the code point of a character") from None
+
+
 FUNCTIONS = {
+    "chr": Function(_characters, returns=TEXT),
     "||": Function(partial(_joined, "emit_null"), 2),
     "concat": Function(partial(_joined, "replace"), MANY, sees_nulls=True),
     "lower": _of_text(pc.utf8_lower),
