@@ -14,7 +14,7 @@ from distsketch.expr.columns import find_column
 from distsketch.expr.evaluation import FUNCTIONS
 from distsketch.expr.formula import Formula
 from distsketch.expr.functions.predicates import OPERATORS
-from distsketch.expr.names import CLOCK_WORDS, Scope, is_name, mentioned_names
+from distsketch.expr.names import CLOCK_WORDS, Scope, column_sql, is_name, mentioned_names
 from distsketch.expr.rows import Rows
 from distsketch.expr.tree import Call, Column, Constant, Node
 from distsketch.expr.values import kind, text
@@ -208,7 +208,7 @@ class Filter:
             test = "is not null" if short.operator == "!=" else "is null"
             raise self._two_readings(short, "null", f"{short.column} {test}")
         if scope.find(short.value):
-            column, other = (_as_sql(name) for name in (short.column, short.value))
+            column, other = (column_sql(name) for name in (short.column, short.value))
             as_sql = f"({column} {short.operator} {other})"
             if types and not short.suits(types):
                 raise UsageError(f"To compare with a column, write the filter as '{as_sql}'.")
@@ -222,10 +222,6 @@ class Filter:
                 f"For the text, write \"{short.column} {short.operator} '{quoted}'\"."
             )
         )
-
-
-def _as_sql(name: str) -> str:
-    return name if is_name(name) else f'"{name}"'
 
 
 def _renamed(name: str, renames: Mapping[str, str]) -> str:

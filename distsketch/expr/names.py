@@ -21,6 +21,39 @@ CLOCK_WORDS = frozenset(
     ["current_date", "current_time", "current_timestamp", "localtime", "localtimestamp"]
 )
 _VALUE_WORDS = CLOCK_WORDS | {"true", "false", "null"}
+# The words of SQL's own syntax. A column with such a name needs quotes.
+GRAMMAR = frozenset(
+    [
+        "and",
+        "or",
+        "not",
+        "in",
+        "is",
+        "between",
+        "like",
+        "ilike",
+        "escape",
+        "case",
+        "when",
+        "then",
+        "else",
+        "end",
+        "as",
+        "from",
+        "for",
+        "distinct",
+        "null",
+        "true",
+        "false",
+        "interval",
+        "both",
+        "leading",
+        "trailing",
+        "select",
+        "over",
+        "zone",
+    ]
+)
 MOST_CHARACTERS = 10_000  # Of an expression in SQL.
 _COLUMNS_LISTED = 60
 _NEARLY = 0.85  # How alike, by difflib, is a slip of a letter or two in a name of two words.
@@ -94,6 +127,13 @@ class Scope:
 def is_name(text: str) -> bool:
     """Whether SQL could only read this text as a column, such as `price` or `user.id`."""
     return bool(_DOTTED_WORDS.fullmatch(text)) and text.lower() not in _VALUE_WORDS
+
+
+def column_sql(name: str) -> str:
+    """Return a column's name as an expression has it: in quotes, where it needs them."""
+    if is_name(name) and name.lower() not in GRAMMAR:
+        return name
+    return '"' + name.replace('"', '""') + '"'
 
 
 def mentioned_names(text: str) -> list[str]:

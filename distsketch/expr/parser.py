@@ -16,8 +16,8 @@ from distsketch.expr.columns import find_column
 from distsketch.expr.evaluation import FUNCTIONS
 from distsketch.expr.functions import times
 from distsketch.expr.functions.clock import UTC
-from distsketch.expr.names import is_name
-from distsketch.expr.tokens import CALL_PREFIX, GRAMMAR, tokens_of
+from distsketch.expr.names import column_sql
+from distsketch.expr.tokens import CALL_PREFIX, tokens_of
 from distsketch.expr.tree import (
     UNNEST,
     Call,
@@ -137,7 +137,7 @@ def _syntax_error(text: str, error: ParseError, columns: Sequence[str]) -> Expre
     place = sum(len(line) + 1 for line in lines) + (found.get("col") or 0) - len(token)
     problem = f"it is not valid SQL at or after '{token}'"
     for name in columns:
-        needs_quotes = not is_name(name) or name.lower() in GRAMMAR
+        needs_quotes = column_sql(name) != name
         if needs_quotes and name and re.search(rf'(?<![\w"]){re.escape(name)}(?![\w"])', text):
             problem += f'. Write the column {name} in double quotes: "{name}"'
             break

@@ -8,7 +8,7 @@ from sqlglot.errors import TokenError
 from sqlglot.tokens import Token, TokenType
 
 from distsketch.expr.columns import find_column
-from distsketch.expr.names import CLOCK_WORDS, MOST_CHARACTERS
+from distsketch.expr.names import CLOCK_WORDS, GRAMMAR, MOST_CHARACTERS
 from distsketch.expr.tree import ExpressionError
 
 MOST_NESTED = 20  # Brackets and CASEs. Each costs the parser about 25 of Python's 1,000 frames.
@@ -16,38 +16,6 @@ MOST_NESTED = 20  # Brackets and CASEs. Each costs the parser about 25 of Python
 # sqlglot rewrites the calls that it knows into forms of its own, which change between its
 # versions. With this before its name, a call keeps the name and the arguments that were written.
 CALL_PREFIX = "distsketch_call_"
-GRAMMAR = frozenset(
-    [
-        "and",
-        "or",
-        "not",
-        "in",
-        "is",
-        "between",
-        "like",
-        "ilike",
-        "escape",
-        "case",
-        "when",
-        "then",
-        "else",
-        "end",
-        "as",
-        "from",
-        "for",
-        "distinct",
-        "null",
-        "true",
-        "false",
-        "interval",
-        "both",
-        "leading",
-        "trailing",
-        "select",
-        "over",
-        "zone",
-    ]
-)
 _OWN_SYNTAX = frozenset(["cast", "try_cast", "trim", "substring"])
 _QUOTED = (TokenType.STRING, TokenType.IDENTIFIER)
 _SIGNS = (TokenType.NOT, TokenType.DASH, TokenType.PLUS)

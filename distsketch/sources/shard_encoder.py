@@ -150,9 +150,9 @@ def read_batch(query: Query, batch: Batch) -> tuple[Keys, Amounts | None]:
     """Turn Arrow columns into indices and amounts. A leading term may have been split off."""
     keys = []
     for term, column in zip(query.key[-len(batch.keys) :], batch.keys, strict=True):
-        with _blaming(f"{batch.source}, column '{term}'"):
+        with blaming(f"{batch.source}, column '{term}'"):
             keys.append(keys_of(column))
-    with _blaming(f"{batch.source}, column '{query.weight}'"):
+    with blaming(f"{batch.source}, column '{query.weight}'"):
         return compound(keys), None if batch.weights is None else Amounts.of(batch.weights)
 
 
@@ -160,12 +160,13 @@ def read_batch(query: Query, batch: Batch) -> tuple[Keys, Amounts | None]:
 def blaming_columns(query: Query, batch: Batch) -> Iterator[None]:
     """Say in any `DistsketchError` from which file and columns a batch came."""
     columns = ", ".join(f"'{name}'" for name in [*query.key, query.weight] if name)
-    with _blaming(f"{batch.source}, columns {columns}"):
+    with blaming(f"{batch.source}, columns {columns}"):
         yield
 
 
 @contextmanager
-def _blaming(culprit: str) -> Iterator[None]:
+def blaming(culprit: str) -> Iterator[None]:
+    """Begin any `DistsketchError` with its culprit, such as a file and a column."""
     try:
         yield
     except DistsketchError as error:

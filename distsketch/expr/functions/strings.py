@@ -235,6 +235,7 @@ _SUBSTRING = _of_text(_substring, int, int, optional=1)
 _SPLIT_BY = _of_text(_split, str, returns=pa.large_list(TEXT))
 _SPLIT = Function(_split_or_whole, 2, sees_nulls=True)
 
+
 def _characters(points: pa.Array) -> pa.Array:
     """Return the character at each code point."""
     require(points, ["integer"], "a whole number")
