@@ -73,7 +73,7 @@ def dataset(root: Path, name: str, rows: int, files: int = FILES) -> str:
         rng, size = np.random.default_rng([seed, part]), rows // files
         return pa.table({"key": keys(rng, size, part), "weight": rng.integers(-20, 101, size)})
 
-    return _kept(root / f"{name}-{rows}-{files}", files, make, "snappy")
+    return kept(root / f"{name}-{rows}-{files}", files, make, "snappy")
 
 
 def shop(root: Path, rows: int, files: int = SHOP_FILES, *, with_id: bool = False) -> str:
@@ -82,7 +82,7 @@ def shop(root: Path, rows: int, files: int = SHOP_FILES, *, with_id: bool = Fals
     def make(day: int) -> pa.Table:
         return shop_day(day, rows // files, with_id=with_id)
 
-    return _kept(root / f"shop{'-id' if with_id else ''}-{rows}-{files}", files, make, "zstd")
+    return kept(root / f"shop{'-id' if with_id else ''}-{rows}-{files}", files, make, "zstd")
 
 
 def tpch(root: Path, name: str, scale: float) -> str:
@@ -102,7 +102,7 @@ def _small_files(root: Path, scale: float) -> str:
     def make(part: int) -> pa.Table:
         return shop_day(part, 2000)
 
-    return _kept(root / f"small-{files}", files, make, "zstd")
+    return kept(root / f"small-{files}", files, make, "zstd")
 
 
 def _of_keys(name: str) -> Callable[[Path, float], str]:
@@ -169,7 +169,7 @@ def _as_money(cents: NDArray) -> pa.Array:
     return pa.Array.from_buffers(pa.decimal128(12, 2), len(cents), [None, pa.py_buffer(words)])
 
 
-def _kept(folder: Path, files: int, make: Callable[[int], pa.Table], compression: str) -> str:
+def kept(folder: Path, files: int, make: Callable[[int], pa.Table], compression: str) -> str:
     """Write a folder of files unless it is there."""
     if not folder.exists():
         with _drafted(folder) as draft:

@@ -7,6 +7,7 @@ subclass `Report` and name it in `report_of`.
 from typing import Any
 
 from distsketch.render.comparison import ComparisonReport
+from distsketch.render.explanation import ExplanationReport
 from distsketch.render.history import HistoryReport
 from distsketch.render.page import facts_html
 from distsketch.render.report import Report
@@ -14,6 +15,7 @@ from distsketch.render.result import ResultReport
 from distsketch.render.screen import Screen
 from distsketch.render.table import facts_text
 from distsketch.results.comparison import Comparison
+from distsketch.results.explanation import Explanation
 from distsketch.results.history import History
 from distsketch.results.result import Result
 from distsketch.results.value import Value
@@ -30,4 +32,6 @@ def report_of(value: Value, *, sides: bool = False) -> Report[Any]:
             return HistoryReport(value)
         case Comparison():
             return ComparisonReport(value)
+        case Explanation():
+            return ExplanationReport(value)
     raise TypeError(f"There is no report for a {type(value).__name__}.")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from html import escape
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from rich.cells import cell_len
@@ -18,7 +18,7 @@ MOST_KEYS = 100  # Beyond this many bars or lines, a page would be slow to open.
 _WIDTH, _CHARACTER = 860, 8
 _BAR_ROW, _BAR_TOP, _BAR_BOTTOM, _BAR_RIGHT = 24, 28, 30, 36
 _LINE_HEIGHT, _LINE_LEFT, _LINE_RIGHT, _LINE_TOP, _LINE_FLOOR = 140, 64, 12, 8, 116
-_LONGEST_KEY, _LONGEST_PERIOD = 34, 26  # In characters.
+_LONGEST_KEY, _LONGEST_PERIOD, _LONGEST_SEGMENT = 34, 26, 52  # In characters.
 _MOST_LINE_TICKS = 5
 _MOST_DOTS = 60  # With more periods, dots would hide the line.
 
@@ -65,6 +65,51 @@ def bar_chart(bars: Sequence[Bar], threshold: float) -> str:
         at = min(max(x(sum(marks) / len(marks)), 90), _WIDTH - 90)
         parts.append(_text("mark", at, _BAR_TOP - 11, caption))
     return _svg("Totals by key", floor + _BAR_BOTTOM, parts)
+
+
+class Step(NamedTuple):
+    """A level or a change. `text` is its size as the table shows it."""
+
+    label: str
+    text: str
+    size: float
+
+
+def waterfall(first: Step, changes: Sequence[Step], last: Step) -> str:
+    """Draw changes that lead from one level to another, each starting where the last ended.
+
+    The axis spans only the way between, so the two levels are marks and not bars.
+    """
+    steps = [first, *changes, last]
+    levels = list(accumulate((change.size for change in changes), initial=first.size))
+    low, span = min(levels), max(levels) - min(levels) or abs(first.size) or 1.0
+    left = 24 + _CHARACTER * min(max(cell_len(step.label) for step in steps), _LONGEST_SEGMENT)
+    right = _WIDTH - 24 - _CHARACTER * max(len(step.text) for step in steps)
+    floor = _BAR_ROW * len(steps)
+
+    def x(value: float) -> float:
+        return round(left + (value - low) / span * (right - left), 1)
+
+    parts = [
+        _path("grid", f"M{x(tick)} 0V{floor}")
+        + _text("tick", x(tick), floor + 18, _tick_label(tick))
+        for tick in _ticks(low, low + span)
+    ]
+    for row, (start, end) in enumerate(pairwise([levels[0], *levels, levels[-1]])):
+        step, y = steps[row], _BAR_ROW * row + _BAR_ROW // 2
+        is_level = row in (0, len(steps) - 1)
+        style = "level" if is_level else "down" if step.size < 0 else "up"
+        width = 4 if is_level else max(abs(x(end) - x(start)), 1)
+        label = Screen().shortened(step.label, _LONGEST_SEGMENT)
+        parts.append(
+            f"<g><title>{escape(step.label)}: {step.text}</title>"
+            f"{_text('key', left - 18, y + 4, label, 'end')}"
+            f'<rect class="{style}" x="{(x(start) + x(end) - width) / 2:.1f}" y="{y - 8}" '
+            f'width="{width:.1f}" height="16"/>'
+            f"{_path('zero', f'M{x(start)} {y - 8}v-8') if row else ''}"
+            f"{_text('key', _WIDTH, y + 4, step.text, 'end')}</g>"
+        )
+    return _svg("From before to after", floor + _BAR_BOTTOM, parts)
 
 
 class LineChart:

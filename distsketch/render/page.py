@@ -38,6 +38,7 @@ _STYLE = """
 .distsketch text { fill: currentColor; white-space: pre; } .distsketch .tick { fill: var(--faint); }
 .distsketch .grid { stroke: var(--rule); } .distsketch .zero { stroke: var(--faint); }
 .distsketch .up { fill: var(--up); } .distsketch .down { fill: var(--down); }
+.distsketch .level { fill: var(--faint); }
 .distsketch .interval { stroke: currentColor; fill: none; }
 .distsketch .threshold { stroke: var(--mark); stroke-dasharray: 4 3; }
 .distsketch .mark { fill: var(--mark); }

@@ -1,0 +1,229 @@
+"""Which cell of a cube is the likeliest cause, and whether it stands out from chance.
+
+Chance has two models. Rows may be *draws*, each of which fell on a side by itself. Or they may be
+*paired*, as in a table of daily totals, where both sides have much the same rows and only their
+weights vary. Either way, a cell's *peers* show how much such cells vary in this data.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distsketch.commands.explain.contrasts import Contrast, contrast
+from distsketch.commands.explain.cube import (
+    MASS,
+    OVER,
+    OVER_MASS,
+    OVER_SQUARES,
+    ROWS,
+    Cube,
+    Dimensions,
+    Segment,
+)
+from distsketch.jit import Array
+
+_FALSE_ALARMS = 0.003  # The share of searches that may list something by chance, if rows are draws.
+_DIMENSION_COST = 10  # What one more dimension must add to a score: chance seldom gives this much.
+# A cuboid's heaviest cells are each other's peers, then twice as many, and so on. With fewer than
+# _ENOUGH_PEERS, causes could be most of them, and another cuboid's are taken.
+_FIRST_PEERS, _ENOUGH_PEERS, _FEWEST_PEERS = 64, 20, 5
+_MEDIAN_SQUARE = 0.455  # Of a standard normal.
+_EFFICIENCY = 0.37  # The median of n squares tells as much as the mean of this share of them.
+_LEAST_FREEDOM = 8  # With fewer degrees of freedom, Student's threshold would hide any cause.
+_PAIRED = 0.1  # Rows are paired if cells vary by less than this share of what draws would.
+_LEAST_SPREAD = 1e-6  # Where peers do not vary at all, a change of 1% in one row stands out.
+
+
+@dataclass(frozen=True)
+class Chance:
+    """How much deviance chance gives the cells of some peer group, and how much is too much."""
+
+    threshold: float  # For a score whose noise is known.
+    peers: int = 0
+    of_draws: float = 1  # The peers' deviance, over their dispersion.
+    of_pairs: tuple[float, float] | None = None  # The same over their row size, and as it is.
+    quantum: float = 0  # Whole numbers are taken to vary at least as counts do.
+
+    def noise(self, cells: Contrast) -> Array:
+        """Return the deviance that chance typically gives each cell."""
+        return np.minimum(self._noise_of_draws(cells), self._noise_of_pairs(cells))
+
+    def is_beyond(self, cells: Contrast) -> Array:
+        """Return a mask of the cells whose deviance is too much for chance."""
+        freedom = max(_LEAST_FREEDOM, _EFFICIENCY * self.peers)
+        if_estimated = freedom * math.expm1(self.threshold / freedom)
+        is_wider = self.peers >= _ENOUGH_PEERS and self.of_draws > self._error**3
+        as_draws = self._noise_of_draws(cells) * (if_estimated if is_wider else self.threshold)
+        as_pairs = self._noise_of_pairs(cells) * if_estimated
+        least = np.minimum(as_draws, np.maximum(as_pairs, self.quantum * self.threshold))
+        return np.asarray(cells.deviance > least)
+
+    @property
+    def _error(self) -> float:
+        """The factor by which the peers' spread is off, at one standard error."""
+        return math.exp(math.sqrt(2 / (_EFFICIENCY * self.peers)))
+
+    def _noise_of_draws(self, cells: Contrast) -> Array:
+        widening = self.of_draws / self._error if self.peers >= _ENOUGH_PEERS else 1
+        return cells.dispersion * max(1, widening)
+
+    def _noise_of_pairs(self, cells: Contrast) -> Array:
+        """A total may vary in proportion to itself, or to its root. Take whichever is more."""
+        if self.of_pairs is None:
+            return np.full(len(cells.deviance), np.inf)
+        relative, absolute = self.of_pairs
+        return np.maximum(max(relative, _LEAST_SPREAD) * cells.row_size, absolute)
+
+
+class Judge:
+    """Weighs the cells within a segment, each against the rest of that segment."""
+
+    def __init__(self, cube: Cube, sums: Array, within: Segment, quantum: float) -> None:
+        self._cube, self._sums, self._within, self._quantum = cube, sums, within, quantum
+        masses = sums[..., MASS].sum(axis=0)
+        inside = cube.within(within)
+        every = np.concatenate([[0], *inside.values()])
+        self._contrast = Contrast(*np.zeros((len(Contrast._fields), cube.size)))
+        for whole, own in zip(self._contrast, self._against_rest(sums, every), strict=True):
+            whole[every] = own
+        self._cells: dict[Dimensions, Array] = {}  # Those that can be weighed, the heaviest first.
+        for dimensions, cells in inside.items():
+            if len(live := cells[self._contrast.variance[cells] > 0]):
+                self._cells[dimensions] = live[np.argsort(-masses[live], kind="stable")]
+
+    def likeliest(self, least_excess: float) -> tuple[int, Chance] | None:
+        """Return the cell that best explains the change, or None if none stands out.
+
+        A parent dilutes a cause and a child has only part of it, so the cause scores highest.
+        """
+        found = []
+        for dimensions, cells in self._groups():
+            own = self._contrast.take(cells)
+            is_large = abs(own.excess) >= least_excess
+            # Peers can only raise the bar for draws, and most groups do not reach it.
+            if self._is_paired or Chance(self._threshold(dimensions)).is_beyond(own).any():
+                chance = self._chance(dimensions, cells)
+                if len(beyond := cells[is_large & chance.is_beyond(own)]):
+                    found.append((self._plainest(beyond, chance), len(dimensions), chance))
+        if not found:
+            return None
+        deviance = self._contrast.deviance
+        first, _, chance = max(found, key=lambda each: deviance[each[0]])
+        cost = _DIMENSION_COST * chance.noise(self._contrast.take(np.array([first])))[0]
+        cell, _, chance = max(found, key=lambda each: deviance[each[0]] - cost * each[1])
+        return self._widened(cell, chance), chance
+
+    def stands_out(self, cell: int, chance: Chance | None = None) -> bool:
+        """Whether a cell's change is beyond a `chance`, or else beyond that of its own peers."""
+        own = (self._chance(d, cells) for d, cells in self._groups() if cell in cells)
+        chance = chance or next(own, None)
+        return bool(chance and chance.is_beyond(self._contrast.take(np.array([cell])))[0])
+
+    def _plainest(self, cells: Array, chance: Chance) -> int:
+        """Return the cell with the most deviance, of some in one cuboid.
+
+        Of two halves, each differs from the other as much. The cause is then the one that leaves
+        less to tell: the smaller, or the one without which there is no trend.
+        """
+        own = self._contrast.take(cells)
+        best = int(own.deviance.argmax())
+        is_tied = own.deviance >= own.deviance[best] - chance.noise(own)[best] * _DIMENSION_COST
+        tied = cells[is_tied & (own.excess * own.excess[best] < 0) | (cells == cells[best])]
+        (before, after), whole = self._sums[:, tied, MASS], self._sums[:, 0, MASS]
+        with np.errstate(all="ignore"):
+            growth = (whole[1] - after) / (whole[0] - before)
+            to_tell = 2 * abs(after - growth * before) + abs(growth - 1) * whole[0]
+        return int(tied[np.nan_to_num(to_tell, nan=np.inf).argmin()])
+
+    def _widened(self, cell: int, chance: Chance) -> int:
+        """Climb to a parent while its other rows moved more like the cell than like the rest."""
+        sums = self._sums
+        for parent in self._cube.parents(cell):
+            if self.stands_out(parent, chance):
+                others = less(sums[:, [parent]], sums[:, [cell]])
+                rest = less(sums[:, [0]], sums[:, [parent]])
+                pair = contrast(others, sums[:, [cell]]), contrast(others, rest)
+                from_cell, from_rest = (each.deviance / chance.noise(each) for each in pair)
+                has_moved = sums.shape[-1] == OVER or from_rest[0] > _DIMENSION_COST
+                if has_moved and from_cell[0] < from_rest[0] + _DIMENSION_COST:
+                    return self._widened(parent, chance)
+        return cell
+
+    def _groups(self) -> Iterator[tuple[Dimensions, Array]]:
+        for dimensions, cells in self._cells.items():
+            start, size = 0, _FIRST_PEERS
+            while start < len(cells):
+                stop = start + size if start + 2 * size <= len(cells) else len(cells)
+                yield dimensions, cells[start:stop]
+                start, size = stop, 2 * size
+
+    def _threshold(self, dimensions: Dimensions) -> float:
+        """Share the false alarms equally among the cuboids, and among each one's cells."""
+        return 2 * math.log(len(self._cells) * len(self._cells[dimensions]) / _FALSE_ALARMS)
+
+    def _chance(self, dimensions: Dimensions, cells: Array) -> Chance:
+        is_own = len(cells) >= _ENOUGH_PEERS
+        peers, is_apart = (cells, True) if is_own else self._other_peers(dimensions)
+        if len(peers) < _FEWEST_PEERS:
+            return Chance(self._threshold(dimensions))
+        own = self._contrast.take(peers)
+        squares = _squares(own, self._sums[:, peers])
+        of_pairs = (_spread(squares / own.row_size), _spread(squares)) if self._is_paired else None
+        of_draws = _spread(squares / own.dispersion) if is_apart else 1
+        return Chance(self._threshold(dimensions), len(peers), of_draws, of_pairs, self._quantum)
+
+    def _other_peers(self, dimensions: Dimensions) -> tuple[Array, bool]:
+        """Return peers for a cuboid of few cells, and whether they share no dimension with it.
+
+        Those are the best, as a cause in the cuboid moves them all alike.
+        """
+        free = set(dimensions) - self._within.keys()
+        apart = [cells for others, cells in self._cells.items() if free.isdisjoint(others)]
+        if enough := [cells for cells in apart if len(cells) >= _ENOUGH_PEERS]:
+            return min(enough, key=len)[:_FIRST_PEERS], True
+        if len(most := max(apart, key=len, default=np.empty(0))) >= _FEWEST_PEERS:
+            return most, True
+        return max(self._cells.values(), key=len)[:_FIRST_PEERS], False
+
+    @cached_property
+    def _is_paired(self) -> bool:
+        sums = traffic(self._sums) if self._sums.shape[-1] > OVER else self._sums
+        groups = [cells[:_FIRST_PEERS] for cells in self._cells.values()]
+        ratios = []
+        for cells in sorted(groups, key=len)[-_ENOUGH_PEERS:]:
+            if len(cells) >= _FEWEST_PEERS:
+                own = self._against_rest(sums, cells)
+                ratios.append(_squares(own, sums[:, cells]) / own.dispersion)
+        return bool(ratios) and _spread(np.concatenate(ratios)) < _PAIRED
+
+    @staticmethod
+    def _against_rest(sums: Array, cells: Array) -> Contrast:
+        own = sums[:, cells]
+        return contrast(own, less(sums[:, :1], own))
+
+
+def traffic(sums: Array) -> Array:
+    """Return the sums of a rate's denominator, as if that were the weight."""
+    return sums[..., [ROWS, OVER, OVER_MASS, OVER_SQUARES]]
+
+
+def less(sums: Array, part: Array) -> Array:
+    """Subtract the sums of some of the rows. Where no row is left, neither is any rounding."""
+    left = sums - part
+    return np.where(left[..., [ROWS]] > 0, left, 0)
+
+
+def _squares(peers: Contrast, sums: Array) -> Array:
+    """Return the peers' deviances from their median growth, which a few causes do not move."""
+    is_live = peers.variance > 0
+    variance = np.where(is_live, peers.variance, 1)
+    growths = (peers.excess / variance)[is_live & sums[..., ROWS].all(axis=0)]
+    centre = np.median(growths) if len(growths) else 0
+    return np.asarray((peers.excess - centre * peers.variance) ** 2 / variance)
+
+
+def _spread(squares: Array) -> float:
+    return float(np.median(squares)) / _MEDIAN_SQUARE
