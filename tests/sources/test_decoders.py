@@ -2,6 +2,7 @@
 
 import os
 
+import duckdb
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -78,6 +79,13 @@ def test_columns_from_both_decoders_stay_in_step(tmp_path, table, decoded):
         assert column_of(batches, place) == table[name].chunk(0)
 
 
+def test_a_zone_that_polars_lacks_prints_nothing(tmp_path, table, capfd):
+    times = table["at"].cast(pa.timestamp("ms", "+05:30"))
+    _, read = large_job(tmp_path, table.append_column("local", times), ["text", "local"])
+    assert column_of(read()) == table["text"].chunk(0)
+    assert capfd.readouterr().err == ""
+
+
 def test_a_small_job_does_without_polars(tmp_path, table, decoded):
     pq.write_table(table, tmp_path / "a.parquet")
     assert len(column_of(batches_of(planned(tmp_path, "text")))) == ROWS
@@ -143,6 +151,25 @@ def test_small_files_give_the_rows_that_each_gives_alone(tmp_path, where):
     alone = [batch for piece in pieces for batch in scan.reader([piece])]
     assert rows(shard.read()) == rows(alone) != []
     assert len(pieces) < 16 or len(list(shard.read())) < len(alone) / 2
+
+
+@pytest.mark.parametrize("encoding", ["DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
+def test_small_files_of_delta_encoded_text_are_read(tmp_path, encoding):
+    for number in range(20):
+        options = {"use_dictionary": False, "column_encoding": encoding} if number % 7 else {}
+        pq.write_table(pa.table({"k": ["a", "b", "a"]}), tmp_path / f"{number}.parquet", **options)
+    assert as_dict(distsketch.top(tmp_path, "k")) == {"a": 40, "b": 20}
+
+
+@pytest.mark.parametrize("files", [1, 20])
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_duckdb_enum_with_unused_members_keeps_its_values(tmp_path, files, version):
+    member = "['c', 'd', 'e'][i % 3 + 1]::enum('a', 'b', 'c', 'd', 'e')"
+    rows = f"select {member} as k, i % 3 as place from range(300) t(i)"
+    for number in range(files):
+        duckdb.sql(f"copy ({rows}) to '{tmp_path}/{number}.parquet' (parquet_version {version})")
+    assert as_dict(distsketch.top(tmp_path, "k", where="place = 0")) == {"c": 100 * files}
+    assert as_dict(distsketch.top(tmp_path, "k")) == dict.fromkeys("cde", 100 * files)
 
 
 def test_a_fault_among_small_files_names_its_file(tmp_path):

@@ -12,6 +12,7 @@ from distsketch.keys.arrays import longest_value, unwrapped
 from distsketch.sources.batch_sizes import resized
 from distsketch.sources.parquet.cursor import RawBatch, in_step
 from distsketch.sources.parquet.file_schema import StoredColumn
+from distsketch.sources.parquet.metadata import is_plain_only
 from distsketch.sources.parquet.open_file import OpenFile
 from distsketch.sources.parquet.polars_decoder import PolarsDecoder
 
@@ -37,12 +38,8 @@ def chunk_form(
     A footer gives a chunk's size as stored. Where rows share a dictionary's entries, that says
     little about their size once each has its own copy, so in doubt the dictionary is read.
     """
-    encodings, rows, size = (
-        " ".join(chunk.encodings),
-        chunk.num_values,
-        chunk.total_uncompressed_size,
-    )
-    if chunk.physical_type != "BYTE_ARRAY" or "DICTIONARY" not in encodings or "DELTA" in encodings:
+    rows, size = chunk.num_values, chunk.total_uncompressed_size
+    if chunk.physical_type != "BYTE_ARRAY" or "DICTIONARY" not in " ".join(chunk.encodings):
         return ChunkForm()
     if size <= _CODED_BYTES * rows:
         return ChunkForm(as_dictionary=True)
@@ -134,9 +131,11 @@ class ColumnReader:
         for column in self._columns.values():
             if column.is_flat and column.leaves:
                 leaf = column.leaves[0]
+                chunk = metadata.column(leaf)
                 # Of a remote file, a look at the dictionary would fetch the chunk twice.
                 look = partial(self._dictionary, group, column) if self._opened.is_plain else None
-                forms[leaf] = chunk_form(metadata.column(leaf), look)
+                is_plain = is_plain_only(self._metadata, chunk)
+                forms[leaf] = ChunkForm() if is_plain else chunk_form(chunk, look)
         return forms
 
     def _dictionary(self, group: int, column: StoredColumn) -> pa.Array:

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from distsketch.errors import DistsketchError
 from distsketch.expr.query import Query
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet.file_schema import FileSchema, StoredColumn, schema_signature
+from distsketch.sources.parquet.metadata import is_plain_only
 from distsketch.sources.parquet.open_file import OpenFile, each_at_once, with_open_file
 from distsketch.sources.parquet.statistics import Extents, has_only_nulls, read_extents
 from distsketch.storage.output import RESULT_MARK
@@ -84,15 +86,13 @@ class _FooterReader:
                 types[name] = pa.null()
             if name.lower() in self._filtered and (found := read_extents(metadata, column)):
                 extents[name] = found
-        size = sum(group.total_byte_size for group in groups)
-        is_small = metadata.num_rows <= _SMALL_ROWS and size <= _SMALL_BYTES
         return replace(
             columns.footer,
             group_rows=tuple(group.num_rows for group in groups),
             types=types,
             extents=extents,
             is_result=not file.table and RESULT_MARK in (metadata.metadata or {}),
-            alike=columns.alike if is_small else None,
+            alike=columns.alike if _can_be_joined(metadata, groups, columns.wanted) else None,
         )
 
     def _columns(self, file: DataFile, opened: OpenFile) -> _Columns:
@@ -124,3 +124,15 @@ class _FooterReader:
         columns = _Columns(signature, footer, wanted, file.location.path if is_simple else None)
         self._latest = columns
         return columns
+
+
+def _can_be_joined(
+    metadata: pq.FileMetaData, groups: list[pq.RowGroupMetaData], wanted: dict[str, StoredColumn]
+) -> bool:
+    """Whether a file is small, and its text can be read as dictionaries, as joined files' is."""
+    if metadata.num_rows > _SMALL_ROWS or sum(g.total_byte_size for g in groups) > _SMALL_BYTES:
+        return False
+    chunks = (
+        g.column(leaf) for column in wanted.values() for leaf in column.leaves for g in groups
+    )
+    return not any(c.physical_type == "BYTE_ARRAY" and is_plain_only(metadata, c) for c in chunks)

@@ -1,4 +1,4 @@
-"""Reading a Parquet footer, also where Arrow cannot read the Arrow schema stored in it.
+"""Reading a Parquet footer, and what it says of its writer.
 
 Polars writes 128-bit integers, which Arrow lacks. One such column would stop Arrow from opening the
 file at all. Dropping the stored schema is no cure: it alone says which integers are durations. So
@@ -6,13 +6,16 @@ those columns are relabelled there as 64 bits wide, and Arrow gives their 16 byt
 """
 
 import base64
+import re
 import struct
+from functools import cache
 from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 STORED_SCHEMA = b"ARROW:schema"
+_WRITER = re.compile(r"([a-z-]*)\D*(?:(\d+)\.(\d+))?")
 # Field numbers in Arrow's Message.fbs and Schema.fbs, and the tag of its Int type.
 _HEADER, _FIELDS, _TYPE_TAG, _TYPE, _CHILDREN, _BIT_WIDTH = 2, 1, 2, 3, 5, 0
 _INT_TAG = 2
@@ -36,6 +39,28 @@ def stored_schema(metadata: pq.FileMetaData) -> pa.Schema | None:
     """Return the Arrow schema that the writer recorded, if it did."""
     text = (metadata.metadata or {}).get(STORED_SCHEMA)
     return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text))) if text else None
+
+
+@cache
+def writer_of(created_by: str | None) -> tuple[str, tuple[int, int]]:
+    """Return the name of a file's writer in lower case, and its version, or (0, 0) for none."""
+    writer = _WRITER.match((created_by or "").lower())
+    assert writer, "every part of the pattern is optional"
+    return writer[1], (int(writer[2] or 0), int(writer[3] or 0))
+
+
+def is_plain_only(metadata: pq.FileMetaData, chunk: pq.ColumnChunkMetaData) -> bool:
+    """Whether Arrow would fail, or give wrong values, if asked for a chunk as a dictionary.
+
+    It cannot make one of delta-encoded text. And it drops a dictionary's repeated entries without
+    renumbering the codes, while DuckDB writes "" for each member of an ENUM that a chunk lacks.
+    A footer does not mark an ENUM, but DuckDB always encodes one as RLE_DICTIONARY.
+    """
+    encodings = chunk.encodings
+    if any(encoding.startswith("DELTA") for encoding in encodings):
+        return True
+    name, version = writer_of(metadata.created_by)
+    return name == "duckdb" and version >= (1, 5) and "RLE_DICTIONARY" in encodings
 
 
 def _with_narrow_integers(metadata: pq.FileMetaData) -> pq.FileMetaData:

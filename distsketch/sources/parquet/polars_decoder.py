@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 
 from distsketch.keys.arrays import value_type
 from distsketch.sources.parquet.file_schema import StoredColumn
+from distsketch.sources.parquet.leaves import leaf_types
 from distsketch.sources.parquet.open_file import OpenFile
 
 if TYPE_CHECKING:
@@ -66,6 +67,7 @@ class PolarsDecoder:
             and chunk.total_uncompressed_size + _VALUE_BYTES * chunk.num_values <= _MOST_BYTES
             and (type_ in _VIEWS or any(test(type_) for test in _SAME_IN_POLARS))
             and self._opened.is_plain
+            and not self._has_offset_zone
             and not _HAS_CHECKSUM.match(self._opened.start_of(chunk, _HEADER_START_BYTES))
         )
 
@@ -82,6 +84,12 @@ class PolarsDecoder:
             return None
         expected = _VIEWS.get(column.raw_type) or value_type(column.raw_type)
         return values if (values.type, len(values)) == (expected, rows) else None
+
+    @cached_property
+    def _has_offset_zone(self) -> bool:
+        """Whether any column has a zone such as +05:30, at which Polars prints a panic."""
+        types = leaf_types(pa.struct(self._opened.footer.schema_arrow))
+        return any((getattr(type_, "tz", None) or "").startswith(("+", "-")) for type_ in types)
 
     @cached_property
     def _frame(self) -> "pl.LazyFrame":

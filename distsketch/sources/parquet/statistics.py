@@ -4,7 +4,6 @@ Where they are absent, or anything about them is in doubt, they say nothing and 
 """
 
 import json
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -18,6 +17,7 @@ from distsketch.expr.query import Query
 from distsketch.expr.verdicts import Bounds, Ranges, by_bounds
 from distsketch.keys.arrays import from_bytes, from_numpy, value_type
 from distsketch.sources.parquet.file_schema import StoredColumn
+from distsketch.sources.parquet.metadata import writer_of
 
 Bound = int | float | bytes
 
@@ -31,7 +31,6 @@ _SOUND_SINCE = {
     "duckdb": (1, 0),
     "polars": (1, 45),  # Before, it named no version.
 }
-_WRITER = re.compile(r"([a-z-]+)\D*(?:(\d+)\.(\d+))?")
 _UNITS = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 _TEXTS = (pa.string(), pa.large_string())
 _BINARIES = (pa.binary(), pa.large_binary())
@@ -56,7 +55,7 @@ def read_extents(metadata: pq.FileMetaData, column: StoredColumn) -> Extents | N
     if not column.is_flat or column.repairs or column.has_int96 or not column.leaves:
         return None
     leaf, type_ = column.leaves[0], value_type(column.raw_type)
-    if not _is_sound(metadata.created_by or ""):
+    if not _is_sound(metadata):
         return None
     has_bounds = _bounds_apply(metadata.schema.column(leaf), type_)
     extents = []
@@ -106,7 +105,7 @@ def column_bounds(files: Sequence[Extents | None], sizes: Sequence[int]) -> Boun
 
 def has_only_nulls(metadata: pq.FileMetaData, column: StoredColumn) -> bool:
     """Whether a file is known to have no value in a column."""
-    is_sound = _is_sound(metadata.created_by or "")
+    is_sound = _is_sound(metadata)
 
     def is_empty(group: pq.RowGroupMetaData) -> bool:
         statistics = group.column(column.leaves[0]).statistics if is_sound else None
@@ -116,12 +115,9 @@ def has_only_nulls(metadata: pq.FileMetaData, column: StoredColumn) -> bool:
     return column.is_flat and all(map(is_empty, groups))
 
 
-@cache
-def _is_sound(created_by: str) -> bool:
-    writer = _WRITER.match(created_by.lower())
-    if writer is None or writer[1] not in _SOUND_SINCE:
-        return False
-    return (int(writer[2] or 0), int(writer[3] or 0)) >= _SOUND_SINCE[writer[1]]
+def _is_sound(metadata: pq.FileMetaData) -> bool:
+    name, version = writer_of(metadata.created_by)
+    return name in _SOUND_SINCE and version >= _SOUND_SINCE[name]
 
 
 def _bounds_apply(stored: pq.ColumnSchema, type_: pa.DataType) -> bool:
