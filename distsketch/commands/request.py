@@ -20,7 +20,7 @@ from distsketch.storage.location import Location
 _CHOICES = {
     "sign": ("positive", "negative"),
     "rank": ("total", "change"),
-    "dropped": ("keep", "forget"),
+    "dropped": ("keep", "forget", "match", "add"),
     "overwritten": ("keep", "forget"),
 }
 _ONLY_WITH_ROWS = ("id", "ignore", "rename", "round")

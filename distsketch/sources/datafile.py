@@ -1,6 +1,6 @@
 """One data file of a dataset or a table, as a listing describes it."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -33,14 +33,22 @@ class DataFile:
         return f"{self.stamp} {self.table.meaning(columns)}" if self.table else self.stamp
 
 
+class Commit(NamedTuple):
+    """One entry of a table's log."""
+
+    is_update: bool  # Whether it may have changed rows, and not only added, deleted or copied them.
+    removed: list[Location]  # The files that lost rows.
+    added: list[Location]
+    rows_deleted: int  # 0 where the log does not say.
+
+
 class Inventory(NamedTuple):
     """The files of a dataset, and the columns that its tables declare, even those with no file."""
 
     files: list[DataFile]
     declared: Mapping[str, pa.DataType]
-    # For one table, returns the id of its latest commit that may have changed rows in place, and
-    # so moved them between partitions, or "" if there is none. It reads the table's log.
-    last_update: Callable[[], str] = str
+    # For one table, reads the commits that its log still has, from the listed one backwards.
+    commits: Callable[[], Iterable[Commit]] = tuple
 
 
 def declared_types(files: Sequence[DataFile]) -> dict[str, pa.DataType]:

@@ -69,13 +69,21 @@ class Record:
 
 @dataclass(frozen=True)
 class Choices:
-    """What becomes of rows that have left the data: "keep", "forget", or None if nobody said."""
+    """What becomes of rows that have left the data, as the options say it. None if nobody said."""
 
     dropped: str | None = None  # Of a file that is gone.
     overwritten: str | None = None  # Of a file's earlier version.
     # The digests of the sketches that were kept because all their files had gone.
     gone: list[str] = field(default_factory=list)
-    last_update: str = ""  # The latest commit seen that changed a table's rows in place.
+
+    @property
+    def of_dropped(self) -> str | None:
+        """Whether to keep or forget the rows of a file that is gone, if no new file has them."""
+        return "keep" if self.dropped in ("add", "match") else self.dropped
+
+    @property
+    def of_overwritten(self) -> str | None:
+        return self.overwritten or (self.dropped if self.dropped == "forget" else None)
 
 
 class Folder:
@@ -152,7 +160,7 @@ class Folder:
         location = self.location / _CHOICES
         try:
             choices = Choices(**json.loads(_bytes_of(location) or b"{}"))
-            if {choices.dropped, choices.overwritten} <= {None, "keep", "forget"}:
+            if {choices.of_dropped, choices.overwritten} <= {None, "keep", "forget"}:
                 return choices
         except (ValueError, TypeError):
             pass

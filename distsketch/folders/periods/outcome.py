@@ -21,10 +21,20 @@ _QUESTIONS = {
         "corrects or extends the old one, add --overwritten forget. If it is another batch under "
         "the same name, and both should count, add --overwritten keep."
     ),
-    Question.UPDATED: (
-        "The table has no rows for {periods} any more, and its log has updates, which may have "
-        "moved them to another period. To match the table, add --overwritten forget. If old rows "
-        "are only deleted, and should still count, add --overwritten keep."
+    Question.REPEATED: (
+        "Files that {periods} counted are gone, and new files seem to have their rows, which would "
+        "then count twice. If files are compacted or corrected as well as expiring, use --dropped "
+        "match. If every new file has only new rows, use --dropped add."
+    ),
+    Question.PARTLY_REPEATED: (
+        "Files that {periods} counted are gone, and new files may have some of their rows, "
+        "which a sketch cannot tell from the others. To count just what the data has now, use "
+        "--dropped forget. If every new file has only new rows, use --dropped add."
+    ),
+    Question.MOVED: (
+        "Rows that {periods} counted are gone, and may have been moved to another period. To match "
+        "the data, add --overwritten forget. If old rows are only deleted, and should still count, "
+        "add --overwritten keep."
     ),
     Question.RENAMED: (
         "The files of {periods} are gone, and the data now has {first.renamed_to}, so its rows "

@@ -11,6 +11,7 @@ from enum import Enum, auto
 from distsketch.errors import UsageError
 from distsketch.expr.query import Query
 from distsketch.folders.periods.folder import Choices, Header, Record
+from distsketch.folders.periods.overlap import Overlap
 from distsketch.folders.periods.recipe import Recipe, path_hash
 from distsketch.sketch.contents import Origin
 from distsketch.sketch.parameters import Parameters
@@ -32,7 +33,8 @@ class Period:
     lost: set[int] = field(default_factory=set)  # It has left, and nothing is decided yet.
     overwritten: int = 0  # How many of the lost files have another version in the data.
     was_gone: bool = False  # Whether an earlier run kept the sketch, as all its files had gone.
-    may_have_moved: bool = False  # Whether a table's log leaves open that its rows changed period.
+    may_have_moved: bool = False  # Whether the lost files' rows may be in another period now.
+    overlap: Overlap = Overlap.NONE  # What the new files have of the lost ones.
     renamed_to: str | None = None  # A new period that is this one, spelled as another type.
     new: set[int] = field(default_factory=set)  # Files that were read for it, and not yet written.
 
@@ -59,37 +61,42 @@ class Question(Enum):
 
     DROPPED = auto()
     OVERWRITTEN = auto()
-    UPDATED = auto()
+    REPEATED = auto()
+    PARTLY_REPEATED = auto()
+    MOVED = auto()
     RENAMED = auto()
     MIXED = auto()
     OPTIONS = auto()
 
 
 def decide(period: Period, choices: Choices, *, is_table: bool) -> Action | Question:
-    """Apply the rule to a period, once all its new files are read and found not to be a move."""
+    """Apply the rule to a period, once all its new files are read and compared with the lost."""
     if not period.lost:
         if not period.same_options:
             return Action.REMAKE
         return Action.ADD if period.new else Action.LEAVE
-    overwritten = choices.overwritten or (choices.dropped if choices.dropped == "forget" else None)
+    follows_log = is_table and not period.was_gone  # It says that rows were deleted or replaced.
+    only_adds = choices.dropped == "add" and not period.overwritten and not follows_log
+    if period.overlap is Overlap.SAME and not only_adds:
+        return Action.RELIST
     if period.is_gone:
-        if period.renamed_to:
-            return Action.REMAKE if overwritten == "forget" else Question.RENAMED
-        in_place = period.may_have_moved if is_table else period.overwritten
-        if period.was_gone or not in_place or overwritten == "keep":
-            return Action.LEAVE
-        if not overwritten:
-            return Question.UPDATED if is_table else Question.OVERWRITTEN
+        return _decide_gone(period, choices, is_table=is_table)
+    if follows_log and (period.new or choices.of_dropped != "keep" or not period.same_options):
+        return Action.REMAKE
+    if period.may_have_moved and not period.new and choices.of_overwritten != "keep":
+        return Action.REMAKE if choices.of_overwritten else Question.MOVED
+    if follows_log:
+        return Action.KEEP
 
     answers: dict[Question, str | None] = {}
-    if is_table and not period.was_gone:  # The log says that the rows were deleted or replaced.
-        only_dropped = not period.new and not period.is_gone and period.same_options
-        answers[Question.DROPPED] = (choices.dropped if only_dropped else None) or "forget"
-    else:
-        if len(period.lost) > period.overwritten:
-            answers[Question.DROPPED] = choices.dropped
-        if period.overwritten:
-            answers[Question.OVERWRITTEN] = overwritten
+    if len(period.lost) > period.overwritten:
+        answers[Question.DROPPED] = choices.of_dropped
+        if choices.dropped == "match" and period.overlap is Overlap.MOST:
+            answers[Question.DROPPED] = "forget"
+        elif choices.dropped in ("keep", "match") and period.overlap is not Overlap.NONE:
+            return Question.REPEATED if period.overlap is Overlap.MOST else Question.PARTLY_REPEATED
+    if period.overwritten:
+        answers[Question.OVERWRITTEN] = choices.of_overwritten
     if set(answers.values()) == {"forget"}:
         return Action.REMAKE
     if not period.same_options:
@@ -97,6 +104,21 @@ def decide(period: Period, choices: Choices, *, is_table: bool) -> Action | Ques
     if set(answers.values()) == {"keep"}:
         return Action.KEEP
     return next((question for question, answer in answers.items() if not answer), Question.MIXED)
+
+
+def _decide_gone(period: Period, choices: Choices, *, is_table: bool) -> Action | Question:
+    """Keep a period that has no rows in the data, unless they may have been corrected away."""
+    choice = choices.of_overwritten
+    if period.renamed_to:
+        return Action.REMAKE if choice == "forget" else Question.RENAMED
+    in_place = period.overwritten and not is_table
+    if period.was_gone or not (in_place or period.may_have_moved) or choice == "keep":
+        return Action.LEAVE
+    if not choice:
+        return Question.OVERWRITTEN if in_place else Question.MOVED
+    if in_place and len(period.lost) > period.overwritten and choices.dropped != "forget":
+        return Question.MIXED if choices.dropped else Question.DROPPED
+    return Action.REMAKE
 
 
 class Listing:
@@ -114,7 +136,7 @@ class Listing:
         self._forgets_all = choices.dropped == "forget" and choices.overwritten != "keep"
         self._by_options: dict[int, dict[int, DataFile]] = {}
         self.files = self._identified(recipe.recorded)
-        self.paths = {number: path_hash(file) for number, file in self.files.items()}
+        self.paths = {number: path_hash(file.location) for number, file in self.files.items()}
         # `hour=1` and `hour='1'` give files the same identities, but may pass other folders.
         passing = {file.location for file in in_filter}
         self._left_out = {n for n, file in self.files.items() if file.location not in passing}
@@ -152,11 +174,17 @@ class Listing:
             if same_options and kept <= period.lost:  # Else it is left from an earlier sketch.
                 period.kept, period.lost = kept, period.lost - kept
         if period.lost and origin.period:
-            unchanged = {path_hash(then[number]) for number in present}
+            unchanged = {path_hash(then[number].location) for number in present}
             period.overwritten = len((origin.period.paths & self._all_paths) - unchanged)
         elif len(own) > len(present):  # With no paths recorded, any new file may be a new version.
             period.overwritten = len(period.lost)
         return period
+
+    def lost_paths(self, period: Period) -> set[int]:
+        """Return the hashes of the paths of a period's lost files, if its sketch records them."""
+        header = period.record.header if period.record else None
+        paths = header.origin.period.paths if header and header.origin.period else frozenset()
+        return set(paths - {self.paths[file] for file in period.counted})
 
     def _check_split(self, name: str, origin: Origin) -> None:
         """One name for two ways of splitting rows would put some rows in two periods."""

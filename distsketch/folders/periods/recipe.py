@@ -9,7 +9,6 @@ from distsketch.folders.labels import is_about
 from distsketch.keys.headings import heading
 from distsketch.sketch.contents import Origin, Period
 from distsketch.sketch.parameters import Parameters
-from distsketch.sources.datafile import DataFile
 from distsketch.sources.dataset import Dataset, origin_of
 from distsketch.sources.files import FileDataset
 from distsketch.sources.partitions import partition_types
@@ -94,9 +93,9 @@ def period_mark(name: str) -> int:
     return _hashed(name)
 
 
-def path_hash(file: DataFile) -> int:
+def path_hash(file: Location) -> int:
     """Return a number that stays the same when a file changes in place."""
-    return _hashed(file.location.path)
+    return _hashed(file.path)
 
 
 def _hashed(text: str) -> int:

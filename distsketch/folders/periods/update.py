@@ -1,6 +1,5 @@
 """One run of `encode --by`: read what the sketches lack, apply the rule, and write them."""
 
-import re
 import secrets
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
@@ -10,7 +9,8 @@ from distsketch.errors import DistsketchError
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
 from distsketch.folders import labels
-from distsketch.folders.periods.folder import Choices, Folder, Index, Record, on_threads
+from distsketch.folders.periods import moves
+from distsketch.folders.periods.folder import Choices, Folder, Index, Record
 from distsketch.folders.periods.outcome import Outcome, refusal
 from distsketch.folders.periods.period import Action, Listing, Period, Question, decide
 from distsketch.folders.periods.reader import PeriodReader, Spill, Step
@@ -22,15 +22,11 @@ from distsketch.sources.datafile import DataFile
 from distsketch.sources.dataset import Dataset
 from distsketch.sources.files import FileDataset
 from distsketch.sources.partitions import partition_name
-from distsketch.sources.tables.detection import table_files
-from distsketch.storage.location import Location
 
 # Where every step has rows of every period, all are written once their slices take this much disk.
 _SPILL_BYTES = 1 << 30
 # Of the memory budget. Several results of each thread's tasks wait at once, as do their pickles.
 _TASK_SHARE, _SPILL_SHARE = 16, 32
-# What another type adds to a period's name: a time to a date, a zone to a time, or ".0".
-_SUFFIXES = [re.compile(p) for p in (r"(T|%20)\d\d%3A.*$", r"(Z|(%2B|-)\d\d%3A\d\d)$", r"\.0+$")]
 
 
 class Update:
@@ -62,7 +58,6 @@ class Update:
         }
         self._index = self._known_periods()
         self._in_filter = self._partitions_in_filter(own)
-        self._latest_update = choices.last_update
         self.done: list[tuple[Period, Action]] = []  # Each period as it was before the action.
 
     def run(self, runner: Runner) -> None:
@@ -75,25 +70,30 @@ class Update:
         with closing(Spill(plan, room)) as new, closing(Spill(plan, room)) as counted:
             writer = Writer(recipe, self._folder, self._listing, new, counted)
             # With nothing in doubt, sketches are written on the way, so that a kill loses little.
-            in_doubt = any(p.lost or self._unconfirmed(p) for p in self._periods.values())
+            in_doubt = any(p.lost or p.kept or self._unconfirmed(p) for p in self._periods.values())
             for step in self._new_rows(reader):
                 touched = self._receive(step, new)
                 if not in_doubt:  # In data sorted by time, periods that a step missed are finished.
                     unfinished = touched if new.nbytes < _SPILL_BYTES else set()
                     ready = [p for p in self._chosen() if p.new and p.name not in unfinished]
-                    self._apply([(p, self._decide(p, writer)) for p in ready], writer)
-            self._find_moved_rows()
+                    self._apply(ready, writer)
+            periods = self._chosen()
+            self._lose_unconfirmed(periods)
+            moves.find_returns(periods, writer)
             for step in reader.files(self._counted_beside_lost(), self._listing.files):
                 for slices in step.results:
                     for name, pickled in slices.by_period.items():
                         counted.put(name, pickled)
-            periods = self._chosen()
-            verdicts = on_threads(lambda period: self._decide(period, writer), periods)
-            self._apply(list(zip(periods, verdicts, strict=True)), writer)
+            moves.find_overlaps(periods, writer)
+            moves.find_renames(periods)
+            moves.find_transfers(periods, writer)
+            if self._is_table:
+                moves.find_updates(periods, writer)
+            self._apply(periods, writer)
         gone = sorted(
             p.record.digest for p in self._periods.values() if p.record and self._stays(p)
         )
-        self._remember(replace(self._choices, gone=gone, last_update=self._latest_update))
+        self._remember(replace(self._choices, gone=gone))
 
     def outcome(self, written_before: Iterable[str]) -> Outcome:
         """Say what became of each period, in this run or in attempts that were overtaken."""
@@ -153,28 +153,14 @@ class Update:
             self._folder.write_index(self._recipe.split, self._index)
         return touched
 
-    def _find_moved_rows(self) -> None:
-        """Mark the sketches whose rows may now be in another period, and so would count twice."""
-        periods = self._chosen()
-        for (
-            period
-        ) in periods:  # The same file can give other periods, once a column's type changes.
+    def _lose_unconfirmed(self, periods: Sequence[Period]) -> None:
+        """The same file can give other periods, once a column's type changes."""
+        for period in periods:
             if moved := self._unconfirmed(period) & self._index.keys():
                 period.may_have_moved = True
                 period.present -= moved
                 period.lost |= moved
                 period.overwritten += len(moved)
-        arrivals = [period.name for period in periods if period.new and not period.record]
-        by_stem = {stem: name for name in arrivals for stem in _stems(name)}
-        for period in (period for period in periods if period.is_gone):
-            shorter = next(iter(_stems(period.name).intersection(arrivals)), None)
-            period.renamed_to = by_stem.get(period.name, shorter)
-        just_gone = [period for period in periods if period.is_gone and not period.was_gone]
-        if self._is_table and just_gone and any(period.new for period in periods):
-            latest = " ".join(filter(None, map(_last_update, self._recipe.sources)))
-            for period in just_gone:
-                period.may_have_moved |= latest not in ("", self._choices.last_update)
-            self._latest_update = latest
 
     def _unconfirmed(self, period: Period) -> set[int]:
         """Return the files that a sketch has counted, and that are not known to have its period."""
@@ -186,15 +172,11 @@ class Update:
         in_order = [file for file in self._listing.files if file in holders]
         return [Wanted(file, frozenset(holders[file]), only=True) for file in in_order]
 
-    def _decide(self, period: Period, writer: Writer) -> Action | Question:
-        if period.lost and period.new and period.same_options and writer.has_same_rows(period):
-            return Action.RELIST
-        return decide(period, self._choices, is_table=self._is_table)
-
-    def _apply(self, verdicts: Sequence[tuple[Period, Action | Question]], writer: Writer) -> None:
+    def _apply(self, periods: Sequence[Period], writer: Writer) -> None:
         questions: dict[Question, list[Period]] = {}
         actions: list[tuple[Period, Action]] = []
-        for period, verdict in verdicts:
+        for period in periods:
+            verdict = decide(period, self._choices, is_table=self._is_table)
             if isinstance(verdict, Question):
                 questions.setdefault(verdict, []).append(period)
             elif verdict is not Action.LEAVE:
@@ -202,9 +184,9 @@ class Update:
         self._remember(self._choices)
         if questions:
             raise refusal(questions)
-        # A sketch goes before its rows come to another, so that no kill leaves them in both.
-        removals = [(period, action) for period, action in actions if period.is_gone]
-        for group in (removals, [(p, action) for p, action in actions if not p.is_gone]):
+        # Rows leave a sketch before they come to another, so that no kill leaves them in both.
+        removals = [(period, action) for period, action in actions if not period.new]
+        for group in (removals, [(period, action) for period, action in actions if period.new]):
             for (period, action), after in zip(group, writer.write(group), strict=True):
                 self.done.append((period, action))
                 self._periods[period.name] = after
@@ -282,15 +264,6 @@ def _holders(periods: Iterable[Period]) -> dict[int, set[str]]:
         for file in period.counted:
             holders.setdefault(file, set()).add(period.name)
     return holders
-
-
-def _last_update(source: Location) -> str:
-    table = table_files(source, *source.explore())
-    return table.last_update() if table else ""
-
-
-def _stems(name: str) -> set[str]:
-    return {suffix.sub("", name) for suffix in _SUFFIXES} - {name}
 
 
 def _by_partition(files: Sequence[DataFile], recipe: Recipe) -> dict[str, list[DataFile]]:

@@ -73,13 +73,13 @@ def files_at(folder: Location, version: int | None) -> Inventory:
 
 def files_of(table: DeltaTable, folder: Location) -> Inventory:
     """Return the files of the version that a table object is at."""
-    last_update = partial(_last_update, table, folder)
+    commits = partial(delta_log.commits, folder, table.version())
     with libraries.explained("Delta", folder):
         features = _reader_features(table, folder)
         columns = _columns(table)
         actions = pa.table(table.get_add_actions())
         if not actions.num_rows:
-            return Inventory([], columns.types, last_update)
+            return Inventory([], columns.types, commits)
         locations = [delta_log.located(path, folder) for path in actions["path"].to_pylist()]
         columns, partitions = _partitions(table, folder, columns, actions, locations)
         vectors: Sequence[DeletionVector | None] = [None] * len(locations)
@@ -96,19 +96,7 @@ def files_of(table: DeltaTable, folder: Location) -> Inventory:
         files.append(
             DataFile(location, stamp, values, version=version, table=columns, deletes=deletes)
         )
-    return Inventory(files, columns.types, last_update)
-
-
-def _last_update(table: DeltaTable, folder: Location) -> str:
-    """Return the latest version that updated or overwrote rows, or "" if the log keeps none."""
-    with libraries.explained("Delta", folder):
-        for commit in table.history():
-            operation = commit.get("operation", "")
-            mode = (commit.get("operationParameters") or {}).get("mode")
-            is_update = operation in ("UPDATE", "MERGE", "RESTORE") or "REPLACE TABLE" in operation
-            if (is_update or mode == "Overwrite") and commit["version"] <= table.version():
-                return str(commit["version"])
-    return ""
+    return Inventory(files, columns.types, commits)
 
 
 def _url(folder: Location) -> str:

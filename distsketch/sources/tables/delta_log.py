@@ -12,6 +12,7 @@ from urllib.parse import unquote
 
 import pyarrow.parquet as pq
 
+from distsketch.sources.datafile import Commit
 from distsketch.sources.table_files.deletes import DeletionVector, bitmap_positions, unframed
 from distsketch.storage.ahead import at_once
 from distsketch.storage.location import Location
@@ -83,9 +84,8 @@ def partitions_as_written(
     The log is read backwards from `version`, until all the files are found or it ends.
     """
     log, wanted = folder / "_delta_log", set(files)
-    names = [found for found in map(_LOG_FILE.fullmatch, log.names()) if found]
     values: dict[Location, dict[str, str | None]] = {}
-    for name in reversed([found[0] for found in names if int(found[1]) <= version]):
+    for name in _latest_first(log, version):
         for added in _additions(log / name, log):
             if (file := located(added["path"], folder)) in wanted:
                 values.setdefault(file, dict(added["partitionValues"]))
@@ -94,17 +94,42 @@ def partitions_as_written(
     return values
 
 
+def commits(folder: Location, version: int) -> Iterator[Commit]:
+    """Yield the commits that the log still has, backwards from `version`."""
+    log = folder / "_delta_log"
+    for name in _latest_first(log, version):
+        if ".checkpoint." in name:
+            continue
+        actions = _actions(log / name)
+        info: Action = next((each["commitInfo"] for each in actions if "commitInfo" in each), {})
+        removed, added = (
+            [located(action[kind]["path"], folder) for action in actions if kind in action]
+            for kind in ("remove", "add")
+        )
+        metrics = info.get("operationMetrics") or {}  # Spark and delta-rs spell them differently.
+        deleted = int(metrics.get("numDeletedRows") or metrics.get("num_deleted_rows") or 0)
+        yield Commit(info.get("operation") not in ("DELETE", "OPTIMIZE"), removed, added, deleted)
+
+
+def _latest_first(log: Location, version: int) -> list[str]:
+    names = [found for found in map(_LOG_FILE.fullmatch, log.names()) if found]
+    return [found[0] for found in reversed(names) if int(found[1]) <= version]
+
+
 def _additions(file: Location, log: Location) -> Iterator[Action]:
     """Yield the `add` actions of a commit or a checkpoint, and of the sidecars that it names."""
-    with file.explained("read"), file.open() as stream:
-        data = stream.read()
-    if file.name.endswith(".json"):
-        actions = [json.loads(line) for line in data.splitlines() if line.strip()]
-    else:
-        columns = ["add.path", "add.partitionValues", "sidecar.path"]
-        actions = pq.ParquetFile(io.BytesIO(data)).read(columns).to_pylist()
-    for action in actions:
+    for action in _actions(file):
         if action.get("add"):
             yield action["add"]
         elif action.get("sidecar"):
             yield from _additions(located(action["sidecar"]["path"], log / "_sidecars"), log)
+
+
+def _actions(file: Location) -> list[Action]:
+    """Return a commit's actions, or those of a checkpoint that add files."""
+    with file.explained("read"), file.open() as stream:
+        data = stream.read()
+    if file.name.endswith(".json"):
+        return [json.loads(line) for line in data.splitlines() if line.strip()]
+    columns = ["add.path", "add.partitionValues", "sidecar.path"]
+    return list(pq.ParquetFile(io.BytesIO(data)).read(columns).to_pylist())

@@ -5,7 +5,7 @@ import io
 import json
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from distsketch.errors import DistsketchError
 from distsketch.notes import tell
-from distsketch.sources.datafile import DataFile, Inventory
+from distsketch.sources.datafile import Commit, DataFile, Inventory
 from distsketch.sources.partitions import partition_texts
 from distsketch.sources.table_files.columns import (
     FIELD_ID,
@@ -169,17 +169,31 @@ def _files(scan: Scan, locate: Locate, table: Location) -> Inventory:
         files[data.file_path] = DataFile(
             location, stamp, values, version=version, table=columns, deletes=deletes
         )
-    return Inventory(list(files.values()), columns.types, partial(_last_update, scan))
+    listed = list(files.values())
+    return Inventory(listed, columns.types, partial(_commits, scan, locate, listed))
 
 
-def _last_update(scan: Scan) -> str:
-    """Return the latest snapshot that overwrote rows, or "" if the metadata keeps none."""
+def _commits(scan: Scan, locate: Locate, files: Sequence[DataFile]) -> Iterator[Commit]:
+    """Yield the snapshots that the metadata still has, backwards from the scan's."""
     from pyiceberg.table.snapshots import ancestors_of
 
     for snapshot in ancestors_of(scan.snapshot(), scan.table_metadata):
-        if snapshot.summary is not None and snapshot.summary.operation.value == "overwrite":
-            return str(snapshot.snapshot_id)
-    return ""
+        summary = snapshot.summary
+        is_update = summary is None or summary.operation.value == "overwrite"
+        counts = summary.additional_properties if summary else {}
+        deleted = int(counts.get("deleted-records", 0)) - int(counts.get("added-records", 0))
+        commit = Commit(is_update, [], [], max(deleted, 0))
+        for manifest in snapshot.manifests(scan.io):
+            if manifest.added_snapshot_id != snapshot.snapshot_id:
+                continue
+            if manifest.content:  # Delete files, which may be for any file that has deletes.
+                commit.removed.extend(file.location for file in files if file.deletes)
+                continue
+            for entry in manifest.fetch_manifest_entry(scan.io, discard_deleted=False):
+                if entry.snapshot_id == snapshot.snapshot_id:
+                    listed = commit.removed if entry.status.name == "DELETED" else commit.added
+                    listed.append(locate(entry.data_file.file_path))
+        yield commit
 
 
 def _entries(scan: Scan) -> list[ManifestEntry]:

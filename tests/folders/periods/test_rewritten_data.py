@@ -161,13 +161,13 @@ def test_new_options_do_not_cost_a_sketch_its_dropped_rows(root, cli):
     assert (days(outcome.held), days(outcome.written)) == ([1], [2, 3])
 
 
-def test_forget_mends_compacted_rows_that_keep_took_for_new_ones(cli, tmp_path):
+def test_forget_mends_compacted_rows_that_add_took_for_new_ones(cli, tmp_path):
     write_rows(tmp_path / "d/old.parquet", (1, "a", 5))
     cli(*BY_DAY)
     (tmp_path / "d/old.parquet").unlink()
     write_rows(tmp_path / "d/compacted.parquet", (1, "a", 5), (1, "b", 2))
-    assert "count twice" in cli(*BY_DAY, "--dropped", "keep").err
-    assert "count twice" not in cli(*BY_DAY, "--dropped", "keep").err
+    assert "count twice" in cli(*BY_DAY, "--dropped", "add").err
+    assert "count twice" not in cli(*BY_DAY, "--dropped", "add").err
     cli(*BY_DAY, "--dropped", "forget")
     assert by_day(tmp_path / "s") == {1: {"a": 5, "b": 2}}
 
@@ -214,7 +214,7 @@ def test_a_day_that_a_table_deletes_is_kept_and_can_take_late_rows(delta):
 def test_a_row_that_a_table_updates_to_another_day_is_never_in_both(delta):
     table, encoded = delta
     table.update({"day": "2"}, predicate="k = 'a'")
-    with pytest.raises(distsketch.DistsketchError, match="its log has updates"):
+    with pytest.raises(distsketch.DistsketchError, match="moved to another period"):
         encoded()
     assert encoded(overwritten="forget") == {"2": {"a": 1, "b": 1, "c": 1}}
 

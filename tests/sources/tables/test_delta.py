@@ -450,12 +450,15 @@ def test_the_log_is_read_with_the_settings_that_fsspec_finds(
     assert found == own_totals(DeltaTable(folder))
 
 
-def test_the_last_commit_that_changed_rows_in_place(folder):
+def test_the_commits_that_changed_rows_in_place(folder):
     DeltaTable(folder).update({"day": "3"}, predicate="day = 1")
     write_deltalake(folder, ROWS, mode="append")
     write_deltalake(folder, ROWS, mode="overwrite")
-    found = [delta.files_at(Location.of(folder), n).last_update() for n in (2, 3, 4, 5)]
-    assert found == ["", "3", "3", "5"]
+    commits = list(delta.files_at(Location.of(folder), 4).commits())
+    assert [c.is_update and bool(c.removed) for c in commits] == [False, True, False, False, False]
+    latest = next(iter(delta.files_at(Location.of(folder), 5).commits()))
+    assert latest.is_update
+    assert set(latest.removed) >= set(commits[0].added) > set()
 
 
 def test_a_map_is_read_whatever_its_file_calls_the_keys_and_the_values(tmp_path):

@@ -354,14 +354,16 @@ def test_a_hint_that_is_a_number(create):
         totals(folder.parent)
 
 
-def test_the_last_snapshot_that_changed_rows_in_place(create):
+def test_the_snapshots_that_changed_rows_in_place(create):
     table = create()
     place = Location.of(table.location())
-    assert iceberg.files_of(table, place).last_update() == ""
+    assert not any(commit.is_update for commit in iceberg.files_of(table, place).commits())
+    before = {file.location for file in iceberg.files_of(table, place).files}
     table.delete("k = 'b'")  # It rewrites a file, which Iceberg calls an overwrite.
-    rewrite = table.current_snapshot().snapshot_id
     table.append(ROWS)
-    assert iceberg.files_of(table, place).last_update() == str(rewrite)
+    append, rewrite, *_ = iceberg.files_of(table, place).commits()
+    assert (append.is_update, append.removed, rewrite.is_update) == (False, [], True)
+    assert before >= set(rewrite.removed) > set()
 
 
 def test_a_nested_field_that_was_dropped_and_added_again_is_null_in_older_files(create):
