@@ -80,6 +80,9 @@ def _jobs(scratch: Path) -> Iterator[Job]:
     pair = {"command": "compare", "before": few, "after": edited}
     yield {**pair, "round": 2}
     yield {**pair, "id": "coded", "tolerance": [0.1, "1s"], "memory": "100kB"}
+    for name, text in (("a.csv", "k,w\na,1.5\n"), ("a.jsonl", '{"k": "a", "w": 1.5}')):
+        (scratch / name).write_text(text)
+        yield {"command": "top", "datasets": str(scratch / name), "key": "k", "weight": "w"}
     rows = str(scratch / "rows.sketch")
     yield {"command": "encode", "datasets": edited, "rows": True, "id": "id", "output": rows}
     yield {"command": "compare", "before": few, "after": rows, "id": "id"}

@@ -22,5 +22,5 @@ def lazily(request: Request, runner: Runner) -> Delayed:
 def _graph(request: Request, runner: Runner) -> tuple[Delayed, list[Delayed]]:
     parameters = request.parameters
     runner.budget().check_fits(parameters)
-    dataset = open_dataset(request.datasets, request.storage_options, runner)
+    dataset = open_dataset(request.datasets, request.storage_options, runner, request.text_options)
     return sketch_graph(bind_one(dataset, request.query), parameters)

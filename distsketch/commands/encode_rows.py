@@ -40,7 +40,7 @@ def _plan(request: Request, runner: Runner) -> tuple[Delayed, list[Delayed]]:
     places, given = checked_places(request.round), renames_of(request.rename)
     # With a rename, the filters' names are not known until the columns are.
     filters = () if given else filters_of(request.where, {})
-    dataset = open_table(request.datasets, filters, request.storage_options, runner)
+    dataset = open_table(request.datasets, filters, request, runner)
     renames = _renames_in(dataset.names, given)
     dataset = replace(dataset, filters=filters_of(request.where, renames))
 

@@ -9,6 +9,7 @@ from enum import Enum
 from typing import Any
 
 from distsketch import defaults
+from distsketch.sources.text.options import TextOptions
 
 
 class Kind(Enum):
@@ -46,6 +47,7 @@ def _option(kind: Kind, commands: str, usage: str = "", help: str = "", default:
 
 
 _ENCODING = "top diff encode"
+_READING = f"{_ENCODING} decode compare"
 _RANKING = "top diff decode"
 _SHOWING = f"{_RANKING} compare history query"
 _ALL = f"{_SHOWING} encode merge"
@@ -58,7 +60,10 @@ class Options:
     command: str
 
     datasets: Any = _option(
-        Kind.SOURCES, "top encode", "DATASET", "Parquet files, folders, globs, URLs or tables."
+        Kind.SOURCES,
+        "top encode",
+        "DATASET",
+        "Parquet, CSV or JSON Lines files, folders, globs, URLs or tables, or - for a pipe.",
     )
     before: Any = _option(Kind.SOURCES, "diff compare", "BEFORE", "A dataset, or sketch files.")
     after: Any = _option(Kind.SOURCES, "diff compare", "AFTER", "A dataset, or sketch files.")
@@ -138,6 +143,19 @@ class Options:
         "--overwritten HOW",
         "With --by: keep or forget the rows of a file's earlier version. "
         "The folder remembers it. [default: forget with --dropped forget, else stop and ask]",
+    )
+
+    input_format: str | None = _option(
+        Kind.TEXT,
+        _READING,
+        "--input-format NAME",
+        "csv or jsonl, for a pipe and for files with other endings. [default for a pipe: csv]",
+    )
+    encoding: str | None = _option(
+        Kind.TEXT, _READING, "--encoding NAME", "Of text files, such as cp1252. [default: utf-8]"
+    )
+    decimal: str | None = _option(
+        Kind.TEXT, _READING, "--decimal MARK", "A comma, where CSV has numbers such as 1.234,5."
     )
 
     rows: bool = _option(
@@ -253,6 +271,11 @@ class Options:
         "--storage-option NAME=VALUE",
         "An option for URLs, such as anon=true. May be repeated.",
     )
+
+    @property
+    def text_options(self) -> TextOptions:
+        """How to read text. Raises `UsageError` if one of those options is wrong."""
+        return TextOptions(self.input_format, self.encoding, self.decimal, tuple(self.id))
 
 
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Options) if f.metadata}

@@ -21,5 +21,6 @@ def lazily(request: Request, runner: Runner) -> Delayed:
 
 def _question(request: Request, runner: Runner) -> Question:
     query = Query.of(key_of(request), request.weight, request.where)
-    scan = bind_one(open_dataset(request.datasets, request.storage_options, runner), query)
+    dataset = open_dataset(request.datasets, request.storage_options, runner, request.text_options)
+    scan = bind_one(dataset, query)
     return Question.of(request, runner, {"after": scan})

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from distsketch.expr import untyped
+from distsketch.expr import readings
 from distsketch.expr.functions import arithmetic, casts, nested, predicates, strings, times
 from distsketch.expr.functions.coercion import united
 from distsketch.expr.functions.predicates import as_truth
@@ -43,7 +43,7 @@ FUNCTIONS = (
     | nested.FUNCTIONS
     | strings.FUNCTIONS
     | times.FUNCTIONS
-    | untyped.FUNCTIONS
+    | readings.FUNCTIONS
 )
 _ARROW_PROBLEMS = {
     "overflow": "the result overflows. Cast a number to double, or to a wider decimal",
@@ -98,7 +98,7 @@ def mask(node: Node, rows: Rows) -> pa.Array:
 
 
 def _title(node: Call) -> str:
-    if node.name in untyped.FUNCTIONS:
+    if node.name in readings.FUNCTIONS:
         return "in text with no type"
     if node.name.islower() and node.name.isidentifier():
         return f"{node.name}()"

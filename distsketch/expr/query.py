@@ -123,7 +123,8 @@ class Query:
             )
         terms = {text: _resolved_term("key", text, scope) for text in self.key}
         for text in (self.weight, self.over):
-            if text is not None and text not in terms:
+            # Text with no type that is both a key and a weight is a number as both.
+            if text is not None and (text not in terms or scope.is_untyped(scope.find(text) or "")):
                 terms[text] = _resolved_term("weight", text, scope)
         query = replace(self._with_filters(lambda f: f.resolved(scope)), terms=terms)
         if self.key and not query.columns:

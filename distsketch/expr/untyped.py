@@ -1,4 +1,4 @@
-"""The one rule for text with no type, such as the name of a folder or the label of a sketch.
+"""The one rule for text with no type, such as a CSV field or the name of a folder.
 
 As a key it is its text, unless all of a column's values are known and spell one type, or the other
 side of the job has a type: see `key_type` and `spelled_type`. In an expression, each value is read
@@ -10,19 +10,17 @@ import re
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from decimal import Decimal
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from distsketch.errors import DistsketchError
 from distsketch.expr import values
 from distsketch.expr.functions import arithmetic, casts, predicates, times
-from distsketch.expr.functions.clock import UTC, zone_of
-from distsketch.expr.functions.function import MANY, Function
+from distsketch.expr.functions.clock import UTC
+from distsketch.expr.readings import DATE, FUNCTIONS, OFFSET, TIME
 from distsketch.expr.tree import Call, Column, Constant, ExpressionError, Node
-from distsketch.expr.values import MOMENTS, NUMBERS, TEXT, Value, kind
+from distsketch.expr.values import MOMENTS, NUMBERS, kind
 from distsketch.keys.arrays import value_type
 from distsketch.keys.literals import parse_value
 
@@ -30,29 +28,19 @@ NULL_WORD = "NULL"  # How DuckDB names the folder of a null.
 
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,3})?")
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)\.[0-9]+")
-_DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
-_CLOCK = r"[ T]\d\d(?::\d\d(?::\d\d(?:\.\d{1,9})?)?)?"
-_OFFSET = r"(?:Z|[+-]\d\d(?::?\d\d)?)"
-_TIME = re.compile(rf"{_DATE}(?:{_CLOCK}(?P<offset>{_OFFSET})?)?")
 _WHOLE_CLOCK = r"[ T]\d\d:\d\d:\d\d(\.\d+)?"
 # How writers spell each type. One null makes pandas write 9.0 for 9.
 _SPELLINGS = {
     pa.int64(): re.compile(r"(0|-?[1-9][0-9]{0,18})(\.0)?"),
     pa.float64(): re.compile(r"-?(0|[1-9][0-9]*)(\.0|\.[0-9]*[1-9])?"),
     pa.bool_(): re.compile("true|false|True|False"),
-    pa.date32(): re.compile(_DATE),
-    pa.timestamp("ns"): re.compile(_DATE + _WHOLE_CLOCK),
-    pa.timestamp("ns", UTC): re.compile(_DATE + _WHOLE_CLOCK + _OFFSET),
+    pa.date32(): re.compile(DATE),
+    pa.timestamp("ns"): re.compile(DATE + _WHOLE_CLOCK),
+    pa.timestamp("ns", UTC): re.compile(DATE + _WHOLE_CLOCK + OFFSET),
 }
 # The calls whose result may be any of their arguments, and those that keep a decimal's places.
 _CHOICES = ("CASE", "coalesce", "nullif", "greatest", "least")
 _KEEP_PLACES = (*_CHOICES, "+", "-", "*", "%", "unary -", "abs", "round")
-# What a value of each kind looks like. Any other equals no value of that kind.
-_SHAPES = {
-    **dict.fromkeys(NUMBERS, casts.NUMBER),
-    **dict.fromkeys(MOMENTS, _TIME.pattern),
-    "boolean": "(?i:true|false)",
-}
 
 
 def spelled_type(texts: Collection[str], other: pa.DataType | None = None) -> pa.DataType:
@@ -121,7 +109,7 @@ def is_number(text: str) -> bool:
 
 def has_offset(text: str) -> bool:
     """Whether text is a time with an offset from UTC, and so an instant."""
-    return bool((time := _TIME.fullmatch(text)) and time["offset"])
+    return bool((time := TIME.fullmatch(text)) and time["offset"])
 
 
 def literal(text: str) -> pa.Scalar:
@@ -166,6 +154,27 @@ def in_context(root: Node, is_untyped: Callable[[str], bool], role: str) -> Node
     return read(visit(root), {"weight": "read number", "filter": "read truth"}.get(role))
 
 
+def with_decimal_commas(root: Node, has_commas: Callable[[str], bool]) -> Node:
+    """Return a tree from `in_context` that reads 1,5 as a number, in columns with commas."""
+    if not isinstance(root, Call):
+        return root
+    arguments = [with_decimal_commas(argument, has_commas) for argument in root.arguments]
+    is_cast = _kind_of(root) in NUMBERS and isinstance(root.arguments[0], Column)
+    is_read = root.name in FUNCTIONS and root.name not in (
+        "read truth",
+        "read time",
+        "read instant",
+    )
+    columns = (
+        (node.name for node in root.arguments[0].walk() if isinstance(node, Column))
+        if arguments
+        else ()
+    )
+    if (is_cast or is_read) and any(map(has_commas, columns)):
+        arguments[0] = Call(root.place, "read commas", (arguments[0],))
+    return Call(root.place, root.name, tuple(arguments))
+
+
 def reads_quoted_time(root: Node) -> bool:
     """Whether `in_context` made a tree compare untyped text with a constant time."""
     calls = (node for node in root.walk() if isinstance(node, Call) and node.name in FUNCTIONS)
@@ -204,7 +213,7 @@ def _reading(call: Call, place: int) -> str | None:
         return "read integer"
     if name in arithmetic.FUNCTIONS or name == "to_timestamp":
         return "read number"
-    if name in times.FUNCTIONS:
+    if name in times.FUNCTIONS and name != "strptime":
         return "read instant" if name in ("timezone", "epoch") else "read time"
     return None
 
@@ -233,88 +242,8 @@ def _quoted_time(node: Node) -> Node | None:
     """Return the time that a constant in quotes spells, if it does."""
     if isinstance(node, Constant) and kind(node.value) == "text":
         text = values.as_str(node.value)
-        if _TIME.fullmatch(text):
+        if TIME.fullmatch(text):
             with suppress(DistsketchError):
                 type_ = pa.timestamp("us", UTC if has_offset(text) else None)
                 return Constant(node.place, parse_value(text, type_)[0])
     return None
-
-
-def _timestamps(array: pa.Array, zone: str | None) -> pa.Array:
-    with suppress(pa.ArrowInvalid):
-        return array.cast(pa.timestamp("us", zone))
-    with suppress(ExpressionError):
-        return casts.cast(array, pa.timestamp("us", zone))
-    return casts.cast(array, pa.timestamp("ns", zone))
-
-
-def _clock_times(array: pa.Array) -> pa.Array:
-    """Read times on their own clocks, as those of a column that has a zone are read."""
-    with suppress(pa.ArrowInvalid):
-        return array.cast(pa.timestamp("us"))
-    return _timestamps(pc.replace_substring_regex(array, f"({_CLOCK}){_OFFSET}$", r"\1"), None)
-
-
-def _instants(array: pa.Array) -> pa.Array:
-    lacking = array.filter(pc.invert(pc.match_substring_regex(array, rf"{_CLOCK}{_OFFSET}\s*$")))
-    if len(lacking):
-        raise ExpressionError(
-            f"'{lacking[0].as_py():.60}' has no offset from UTC, so it is no instant. "
-            "Cast it to timestamp, or leave the offset out of the other side"
-        )
-    return _timestamps(array, UTC)
-
-
-def _integers(array: pa.Array) -> pa.Array:
-    try:
-        return casts.to_numbers(array).cast(pa.decimal128(values.MOST_DIGITS, 0)).cast(pa.int64())
-    except pa.ArrowInvalid:
-        raise ExpressionError("it needs whole numbers. Cast the text to double") from None
-
-
-def _read_like(array: pa.Array, other: Value) -> pa.Array:
-    """Read text as the kind of value that it is compared with."""
-    if kind(other) in values.EXACT:
-        return casts.to_numbers(array, or_floats=True)
-    if kind(other) not in MOMENTS:
-        return array if kind(other) in ("text", "null") else casts.cast(array, other.type)
-    if not zone_of(other):
-        return _clock_times(array)
-    return _instants(array) if isinstance(other, pa.Scalar) else _timestamps(array, zone_of(other))
-
-
-def _ordered(function: str, array: pa.Array, other: Value) -> Value:
-    """Apply `<` or the like. A value that has no place in the order is an error."""
-    try:
-        return predicates.compare(function, _read_like(array.cast(TEXT), other), other)
-    except ExpressionError as error:
-        advice = "Leave that value out with a != filter, or cast the column to text to order text"
-        raise ExpressionError(f"{error}. {advice}") from None
-
-
-def _equals_any(array: pa.Array, *choices: Value) -> Value:
-    """Apply `=` or IN. A value that spells another kind is unequal, and no error."""
-    array, results = array.cast(TEXT), []
-    by_kind: dict[tuple[str, str | None], list[Value]] = {}
-    for choice in choices:
-        by_kind.setdefault((kind(choice), zone_of(choice)), []).append(choice)
-    for (choice_kind, _), alike in by_kind.items():
-        shape = _SHAPES.get(choice_kind, "(?s:.*)")
-        fits = pc.match_substring_regex(array, rf"^\s*(?:{shape})\s*$")
-        read = _read_like(pc.if_else(fits, array, values.null(TEXT)), alike[0])
-        results.append(pc.and_kleene(fits, predicates.is_in(read, *alike)))
-    return predicates.any_of(results)
-
-
-FUNCTIONS = {
-    "read number": Function(casts.to_numbers),
-    "read integer": Function(_integers),
-    "read truth": Function(lambda array: casts.cast(array, pa.bool_())),
-    "read time": Function(_clock_times),
-    "read instant": Function(_instants),
-    "read =": Function(_equals_any, MANY, sees_nulls=True),
-    **{
-        f"read {name}": Function(partial(_ordered, predicates.OPERATORS[name]), 2, sees_nulls=True)
-        for name in ("<", "<=", ">", ">=")
-    },
-}

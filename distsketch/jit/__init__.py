@@ -40,6 +40,15 @@ def helper(function: _Function) -> _Function:
     return cast("_Function", numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def inlined(function: _Function) -> _Function:
+    """As `helper`, for a few steps on arrays, which a call and its reference counts would dwarf.
+
+    The function must not make or return an array.
+    """
+    options = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False, **_OPTIONS}
+    return cast("_Function", numba.njit(**options)(function))
+
+
 def frozen(array: Array) -> Array:
     """Return a contiguous read-only view, so that Arrow's buffers and ours share one kernel."""
     view = np.ascontiguousarray(array).view()

@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from distsketch.errors import DistsketchError
+from distsketch.expr import values
 from distsketch.expr.query import Batch
-from distsketch.keys.arrays import value_type
+from distsketch.keys.arrays import unwrapped, value_type
 from distsketch.keys.conversion import NUMBERS, converted, kind_for_numbers
 from distsketch.keys.kinds import KeyType, KeyTypes
 from distsketch.notes import tell
@@ -96,12 +98,25 @@ def _check_one_unit(column: str, types: Types) -> None:
         tell(f"The weight '{column}' is a duration, and is summed in seconds.")
 
 
-def with_key_types(columns: Sequence[str], types: KeyTypes, side: str, batch: Batch) -> Batch:
+def with_key_types(
+    columns: Sequence[str], types: KeyTypes, side: str, empty_is_null: bool, batch: Batch
+) -> Batch:
     """Convert a batch's keys to the job's kinds of number, and name its side for messages."""
-    source, keys = _on_side(batch.source, side), list(batch.keys)
+    source, keys = (
+        _on_side(batch.source, side),
+        list(map(_empty_as_null, batch.keys) if empty_is_null else batch.keys),
+    )
     for place, type_ in enumerate(types):
         try:
             keys[place] = converted(keys[place], type_)
         except DistsketchError as error:
             raise DistsketchError(f"{source}, column '{columns[place]}': {error}") from None
     return batch._replace(source=source, keys=keys)
+
+
+def _empty_as_null(array: pa.Array) -> pa.Array:
+    if values.kind(array) != "text":
+        return array
+    array = unwrapped(array)
+    is_filled = pc.binary_length(array).cast(pa.bool_())
+    return pc.if_else(is_filled, array, values.null(array.type)) if is_filled.false_count else array

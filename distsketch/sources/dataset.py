@@ -10,9 +10,9 @@ A new kind of source subclasses `Dataset` and `Scan`, and is recognised in `open
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import pyarrow as pa
 from dask.delayed import Delayed
@@ -49,7 +49,7 @@ class Schema(Protocol):
 class Hints:
     """What the other inputs of a job settle about columns that a dataset leaves open."""
 
-    # The type in which to read a column that is stored as text with no type, as in a path.
+    # The type in which to read a column that is stored as text with no type, as in CSV.
     untyped: Mapping[str, pa.DataType] = field(default_factory=dict)
     # The zone of a column of times that do not say if they have one, by its name in lower case.
     zones: Mapping[str, str] = field(default_factory=dict)
@@ -73,10 +73,14 @@ class Scan(ABC):
 
     query: Query
     term_types: Mapping[str, Types]  # Of each key and the weight, by their texts, where known.
-    rows: int | None = None  # How many will be read before any filter, where that is known.
+    rows: int | None = (
+        None  # How many will be read before any filter, where known. Of text, a guess.
+    )
     repeatable: bool = True  # Whether the rows can be read a second time.
     is_partial: bool = False  # Whether files that cancel against the other side were left out.
     key_types: KeyTypes = ()  # If given, keys that are another kind of number are converted.
+    lacks_empty_text: bool = False  # Whether empty text is written as null is, as in CSV.
+    empty_is_null: bool = False  # Whether to make it null here, as the other side lacks it.
     side: str = ""  # In a job with several scans, which one this is, for messages.
 
     @abstractmethod
@@ -106,6 +110,11 @@ class Scan(ABC):
         tasks = self.tasks(name, function, [start])
         return [*earlier, *tasks], tasks
 
+    def beside(self, scans: Iterable["Scan"]) -> Self:
+        """Return the scan that does not tell empty text from null, if one of some others cannot."""
+        is_needed = not self.lacks_empty_text and any(scan.lacks_empty_text for scan in scans)
+        return replace(self, empty_is_null=is_needed)
+
     @property
     def origin(self) -> Origin:
         """What a sketch records of these rows. Those with no file are new rows at each call."""
@@ -114,7 +123,9 @@ class Scan(ABC):
     @property
     def conform(self) -> Callable[[Batch], Batch]:
         """The function that gives a batch the job's kinds of key, and names its side."""
-        return partial(with_key_types, self.query.key, self.key_types, self.side)
+        return partial(
+            with_key_types, self.query.key, self.key_types, self.side, self.empty_is_null
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,7 +172,7 @@ class ShardedScan(Scan):
 
 
 class Dataset(ABC):
-    """Rows to read: Parquet files, a Delta or Iceberg table, a DataFrame or a stream."""
+    """Rows to read: Parquet or text files, a Delta or Iceberg table, a DataFrame or a stream."""
 
     @abstractmethod
     def schema(self, query: Query) -> Schema:

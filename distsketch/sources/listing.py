@@ -102,6 +102,10 @@ def _each(
     return at_once(function, sources) if is_remote else map(function, sources)
 
 
+def has_parquet_ending(name: str) -> bool:
+    return bool(_PARQUET.search(name))
+
+
 def some(things: Sequence[object]) -> str:
     """Name the first thing, and count the rest."""
     return f"{things[0]}" + (f" and {count(len(things) - 1, 'other')}" if len(things) > 1 else "")
@@ -132,7 +136,7 @@ def _plain_files(
     for entry in [*(match for match in matches if not match.is_folder), *inside]:
         names = [tree.unescaped(name) for name in entry.path.split("/")]
         name, below = names[-1], names[fixed:]
-        is_named, is_parquet = not below, bool(_PARQUET.search(name))
+        is_named, is_parquet = not below, has_parquet_ending(name)
         # A file that is named alone is read whatever it is called. Among several it may be a
         # marker, since a shell's `folder/*` names those too.
         is_wanted = is_named and (alone or is_parquet)

@@ -15,25 +15,38 @@ from distsketch.expr.untyped import key_type
 from distsketch.keys.headings import split_alias
 from distsketch.keys.kinds import KeyTypes
 from distsketch.keys.spellings import arrow_type
+from distsketch.notes import tell
 from distsketch.sources.agreement import agreed_key_types, check_weight
+from distsketch.sources.datafile import DataFile
 from distsketch.sources.dataset import Dataset, Hints, Scan, Schema
 from distsketch.sources.files import FileDataset
-from distsketch.sources.listing import inventory_of
+from distsketch.sources.listing import has_parquet_ending, inventory_of, some
 from distsketch.sources.memory import frames, streams
 from distsketch.sources.parquet.catalog import Catalog
 from distsketch.sources.parquet.dataset import ParquetDataset
 from distsketch.sources.tables.detection import is_table_object, location_of
 from distsketch.sources.tables.sharing import split_shared
+from distsketch.sources.text.content import pipe_named
+from distsketch.sources.text.dataset import PipeDataset, TextDataset
+from distsketch.sources.text.options import NO_OPTIONS, TextOptions
+from distsketch.sources.text.schema import TextSchema
 from distsketch.storage.location import Location, StorageOptions
-from distsketch.storage.output import check_data
+from distsketch.storage.output import check_data, is_parquet
 
 _Sides = Mapping[str, tuple[Dataset, Query]]  # By the name of each, for messages.
 
 
-def open_dataset(source: object, options: StorageOptions | None, runner: Runner) -> Dataset:
+def open_dataset(
+    source: object, options: StorageOptions | None, runner: Runner, text: TextOptions = NO_OPTIONS
+) -> Dataset:
     """Tell what a source is, and list its files. Raises `UsageError` if it is no source."""
+    if pipe := pipe_named(source):
+        return PipeDataset(pipe, text)
     if locations := locations_of(source, options):
         files, declared, _ = inventory_of(locations)
+        if not declared and (as_text := _as_text(files, text)):
+            check_data(locations, [file.location for file in as_text], [], is_table=False)
+            return TextDataset(locations, as_text, as_text, declared, runner, text)
         certain = [file.location for file in files if not file.uncertain]
         others = [file.location for file in files if file.uncertain]
         check_data(locations, certain, others, is_table=bool(declared))
@@ -46,12 +59,30 @@ def open_dataset(source: object, options: StorageOptions | None, runner: Runner)
     )
 
 
+def _as_text(files: Sequence[DataFile], text: TextOptions) -> list[DataFile]:
+    """Return the files to read as text, or none if they are a dataset of Parquet."""
+    texts = [file for file in files if text.format_of(file.location.name)]
+    others = [file for file in files if not text.format_of(file.location.name)]
+    if not texts or any(has_parquet_ending(file.location.name) for file in files):
+        return []
+    # Parquet may have any name. One that the user gave with no ending of text is taken for it.
+    if not all(file.uncertain for file in others):
+        return []
+    if any(is_parquet(file.location) for file in [texts[0], *others]):
+        return []
+    if others:
+        tell(f"Skipped, as not CSV or JSON Lines: {some([file.location for file in others])}.")
+    return [replace(file, uncertain=False, stamp=file.stamp + text.stamp) for file in texts]
+
+
 def locations_of(source: object, options: StorageOptions | None) -> list[Location] | None:
     """Return the paths or tables that a source names, or None if it is something else."""
     paths = source if isinstance(source, list | tuple) else [source]
     if not paths:
         raise UsageError("The list of paths is empty.")
     if not all(isinstance(path, str | os.PathLike) or is_table_object(path) for path in paths):
+        return None
+    if pipe_named(source):
         return None
     return [location_of(path, options) for path in paths]
 
@@ -79,7 +110,9 @@ def bind_sides(
     check_weight(query.weight, term_types)
     key_types = agreed_key_types(query.key, term_types, sketch_types)
     return {
-        side: replace(scan, key_types=key_types, side=side, is_partial=bool(narrowed))
+        side: replace(
+            scan.beside(scans.values()), key_types=key_types, side=side, is_partial=bool(narrowed)
+        )
         for side, scan in scans.items()
     }
 
@@ -111,20 +144,25 @@ def _hints(sides: _Sides, sketch_types: KeyTypes) -> Hints:
         for text, type_ in zip(query.key, sketch_types, strict=False)
     ]
     texts: dict[str, set[str]] = {}
+    in_text: set[str] = set()
     for dataset, own_query in sides.values() if known or len(sides) > 1 else ():
         schema = dataset.schema(own_query)
         in_paths = {}
-        if isinstance(dataset, FileDataset) and isinstance(schema, Catalog):
+        if isinstance(dataset, FileDataset) and isinstance(schema, Catalog | TextSchema):
             in_paths = schema.texts_in_paths(dataset.every)
+        if isinstance(schema, TextSchema):
+            in_text.update(name.lower() for name in own_query.candidates)
         for name, own in in_paths.items():
             texts.setdefault(name.lower(), set()).update(own)
         names = [name for name in own_query.candidates if not find_column(name, in_paths)]
         known += _known_types(schema, names)
     untyped, zones = {}, dict[str, str]()
     for name in Query(query.key).candidates:
+        typed = (t for column, t in known if column.lower() == name.lower() and t != pa.null())
         if name.lower() in texts:
-            typed = (t for column, t in known if column.lower() == name.lower() and t != pa.null())
             untyped[name] = key_type(texts[name.lower()], next(typed, None))
+        elif name.lower() in in_text and (type_ := next(typed, None)) is not None:
+            untyped[name] = type_
     for column, type_ in known:
         if zone := getattr(type_, "tz", None):
             zones.setdefault(column.lower(), zone)

@@ -60,13 +60,6 @@ def test_paths_with_no_data_are_errors(tmp_path):
             totals(f"{tmp_path}/{part}")
 
 
-def test_csv_is_pointed_to_a_stream(tmp_path):
-    (tmp_path / "a.csv").write_text("k\nx\n")
-    for source in (tmp_path, tmp_path / "a.csv"):
-        with pytest.raises(DistsketchError, match=r"ds\.dataset\(.*a\.csv', format='csv'\)"):
-            totals(source)
-
-
 def test_a_copy_under_another_name_is_more_data(tmp_path):
     shutil.copy(write(tmp_path / "a.parquet", k=["x"]), tmp_path / "b.parquet")
     assert totals(tmp_path) == {"x": 2}

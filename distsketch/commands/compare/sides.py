@@ -19,6 +19,7 @@ from distsketch.commands.compare.tables import (
     filters_of,
     open_table,
 )
+from distsketch.commands.compare.text_types import NUMBER, TIME, types_like, types_of_all_values
 from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
@@ -83,7 +84,7 @@ def open_sides(request: Request, runner: Runner) -> Sides:
     opened: dict[str, Opened] = {}
     for side in SIDES:
         filters = filters_of(where, renames if side == "after" else {})
-        opened[side] = found[side] or open_table(getattr(request, side), filters, storage, runner)
+        opened[side] = found[side] or open_table(getattr(request, side), filters, request, runner)
     left_out = _side_folders(opened, [*request.id, *renames, *renames.values()], request.ignore)
     if left_out:
         notes.append(note_on_folders(left_out))
@@ -100,7 +101,9 @@ def open_sides(request: Request, runner: Runner) -> Sides:
     if sketches:
         hasher, names, own = _as_sketched(sketches, own)
     hasher = replace(hasher, tolerance=tolerance)
-    each, shared = _sources(opened, own)
+    inexact = [NUMBER] * (request.round is not None or bool(tolerance and tolerance.numbers))
+    inexact += [TIME] * bool(tolerance and tolerance.seconds)
+    each, shared = _sources(opened, own, _types(opened, own, ids, inexact, request, runner))
     notes += notes_on_sketches(list(sketches.values()), request.ignore, request.round)
     return Sides(each, hasher, names, matching.unmatched, notes, shared)
 
@@ -285,20 +288,45 @@ def _check_sketch(
         )
 
 
+def _types(
+    opened: dict[str, Opened],
+    own: dict[str, list[str]],
+    ids: Sequence[str],
+    inexact: Sequence[pa.DataType],
+    request: Request,
+    runner: Runner,
+) -> dict[str, dict[str, pa.DataType]]:
+    """Choose, for each side, the types of its columns that have none.
+
+    Text is compared with text as it is, unless it has a type that an option makes `inexact`.
+    """
+    turns = (SIDES, SIDES[::-1])
+    in_paths = {a: _types_in_paths(opened[a], opened[b], own[a], own[b]) for a, b in turns}
+    types = {side: dict(in_paths[side]) for side in SIDES}
+    tables = {side: each for side, each in opened.items() if isinstance(each, Table)}
+    for side, other in (turn for turn in turns if turn[0] in tables):
+        pairs = dict(zip(own[side], own[other], strict=True))
+        types[side] |= types_like(tables[side], opened[other], pairs, in_paths[other])
+    if len(tables) == 2:
+        values = {old: new for old, new in zip(*own.values(), strict=True) if old not in ids}
+        found = types_of_all_values(
+            [*tables.values()], values, inexact, request.decimal == ",", runner
+        )
+        types = {side: types[side] | more for side, more in zip(SIDES, found, strict=True)}
+    return types
+
+
 def _sources(
-    opened: dict[str, Opened], own: dict[str, list[str]]
+    opened: dict[str, Opened], own: dict[str, list[str]], types: dict[str, dict[str, pa.DataType]]
 ) -> tuple[dict[str, Scan | RowContents], Scan | int]:
     """Return each side ready to scan, and the rows that both have in files that neither reads."""
-    before, after = opened.values()
-    hints = {
-        "before": _types_in_paths(before, after, own["before"], own["after"]),
-        "after": _types_in_paths(after, before, own["after"], own["before"]),
-    }
     each = {
-        side: found if isinstance(found, RowContents) else found.scan(own[side], hints[side])
+        side: found if isinstance(found, RowContents) else found.scan(own[side], types[side])
         for side, found in opened.items()
     }
-    check_same_clocks({side: scan.query for side, scan in each.items() if isinstance(scan, Scan)})
+    scans = {side: scan for side, scan in each.items() if isinstance(scan, Scan)}
+    check_same_clocks({side: scan.query for side, scan in scans.items()})
+    each |= {side: scan.beside(scans.values()) for side, scan in scans.items()}
     old, new = each.values()
     if not isinstance(old, FileScan) or not isinstance(new, FileScan):
         return each, 0

@@ -7,6 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.expr.filters import Filter
@@ -16,7 +17,7 @@ from distsketch.sources.files import FileDataset
 from distsketch.sources.open import open_dataset
 from distsketch.sources.parquet.catalog import Catalog
 from distsketch.sources.partitions import partition_values
-from distsketch.storage.location import StorageOptions
+from distsketch.sources.text.schema import TextSchema
 
 # Where pandas stores an index that has no name. In a DataFrame, that is no column either.
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -35,12 +36,19 @@ class Table:
         names = dict.fromkeys(self.schema.top_level)
         return [name for name in names if not _UNNAMED_INDEX.fullmatch(name)]
 
+    @property
+    def untyped(self) -> set[str]:
+        """The columns that text files hold."""
+        return set(self.schema.untyped if isinstance(self.schema, TextSchema) else ())
+
     def type_of(self, name: str) -> pa.DataType | None:
         return next(iter(self.schema.types(name)), None)
 
     def texts_in_paths(self) -> dict[str, set[str]]:
         """Return the values of each column that has no type, as only paths hold it."""
-        if not isinstance(self.dataset, FileDataset) or not isinstance(self.schema, Catalog):
+        if not isinstance(self.dataset, FileDataset) or not isinstance(
+            self.schema, Catalog | TextSchema
+        ):
             return {}
         return self.schema.texts_in_paths(self.dataset.files)
 
@@ -57,14 +65,12 @@ class Table:
         }
 
     def scan(self, names: Sequence[str], untyped: Mapping[str, pa.DataType]) -> Scan:
-        """Bind some columns. `untyped` are the types of those that only paths hold."""
+        """Bind some columns. `untyped` are the types of those that have none of their own."""
         return self.dataset.bind(Query(tuple(names), where=self.filters), Hints(untyped))
 
 
-def open_table(
-    source: Any, filters: tuple[Filter, ...], storage: StorageOptions | None, runner: Runner
-) -> Table:
-    dataset = open_dataset(source, storage, runner)
+def open_table(source: Any, filters: tuple[Filter, ...], request: Request, runner: Runner) -> Table:
+    dataset = open_dataset(source, request.storage_options, runner, request.text_options)
     table = Table(dataset, filters, dataset.schema(Query((), where=filters, needs_key=False)))
     if not table.names:
         raise UsageError("A table with no columns cannot be compared.")

@@ -140,8 +140,7 @@ def to_numbers(array: pa.Array, *, or_floats: bool = False) -> pa.Array:
     unless that would round a long whole number beside it.
     """
     array = array.cast(TEXT)
-    characters = np.frombuffer(array.buffers()[2] or b"", np.uint8)
-    if characters.max(initial=0) <= ord("9"):  # No exponent, and none of Arrow's hexadecimal.
+    if has_no_letters(array):
         points, lengths = to_numpy(pc.find_substring(array, ".")), to_numpy(pc.binary_length(array))
         scale = int(np.where(points < 0, 0, lengths - points - 1).max(initial=0))
         with suppress(pa.ArrowInvalid):
@@ -155,6 +154,11 @@ def to_numbers(array: pa.Array, *, or_floats: bool = False) -> pa.Array:
         if not or_floats or pc.match_substring_regex(array, _LONG_WHOLE).true_count:
             raise
         return cast(array, pa.float64())
+
+
+def has_no_letters(array: pa.Array) -> bool:
+    """Whether some text has no exponent, and none of the hexadecimal that Arrow would read."""
+    return bool(np.frombuffer(array.buffers()[2] or b"", np.uint8).max(initial=0) <= ord("9"))
 
 
 def _exact_numbers(distinct: pa.Array) -> pa.Array:

@@ -1,5 +1,6 @@
 """Dates and times. A time that has a zone is read on the clocks of that zone."""
 
+import datetime as dt
 import re
 from collections.abc import Callable
 from functools import partial
@@ -34,6 +35,7 @@ from distsketch.expr.values import (
     number,
     on_array,
     require,
+    texts,
     with_nulls_of,
 )
 from distsketch.keys.arrays import to_numpy
@@ -225,6 +227,21 @@ def _at_time_zone(array: pa.Array, zone: str) -> pa.Array:
     return in_zone(on_the_clock(array), zone)
 
 
+def _parsed(array: pa.Array, pattern: str) -> pa.Array:
+    """Read times by a pattern. Arrow's reader would take 31 February for a day in March."""
+    require(array, ["text"], "text")
+
+    def each(distinct: pa.Array) -> pa.Array:
+        try:
+            times = [dt.datetime.strptime(text.strip(), pattern) for text in distinct.to_pylist()]
+        except (ValueError, re.error) as error:
+            raise ExpressionError(f"{error!s:.200}") from None
+        return texts([time.isoformat() for time in times]).cast(type_)
+
+    type_ = pa.timestamp("us", UTC if "%z" in pattern else None)
+    return by_distinct(array, each)
+
+
 _PART = Function(_part, options=(str,), option_first=True)
 _DIFFERENCE = Function(_periods_between, 2, options=(str,), option_first=True)
 
@@ -235,6 +252,7 @@ FUNCTIONS = {
     "date_diff": _DIFFERENCE,
     "datediff": _DIFFERENCE,
     "strftime": Function(_format, options=(str,)),
+    "strptime": Function(_parsed, options=(str,)),
     "dayname": Function(partial(_format, pattern="%A")),
     "monthname": Function(partial(_format, pattern="%B")),
     "to_timestamp": Function(_from_seconds),

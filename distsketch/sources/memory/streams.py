@@ -125,11 +125,6 @@ class _Passes:
 
 @dataclass(frozen=True, kw_only=True)
 class StreamScan(Scan):
-    """A stream cannot be sent to a worker, and sending its rows costs more than encoding them.
-
-    So it is read here and now, on a few threads, and only what they make enters the graph.
-    """
-
     passes: _Passes
 
     def tasks(
@@ -139,21 +134,32 @@ class StreamScan(Scan):
         after: Sequence[Delayed] = (),
         least_rows: int = LEAST_SHARD_ROWS,
     ) -> list[Delayed]:
-        """Read the stream through `function`, and return tasks that hold its results."""
-        here = ThreadRunner()
-        inputs = here.compute(after, name, []) if after else []
         checksums: list[_Checksum] = []
 
-        def work(share: Iterator[pa.RecordBatch]) -> Any:
+        def work(share: Iterator[pa.RecordBatch], *inputs: object) -> Any:
             batches = map(self.conform, selected(share, self.query, SOURCE))
             if self.repeatable and self.key_types:  # `compare` has none, and hashes whole rows.
                 checksums.append(checksum := _Checksum())
                 return function(self.query, checksum.of(self.query, batches), *inputs)
             return function(self.query, batches, *inputs)
 
-        # A query that is left open after an error would block its connection.
-        with closing(self.passes.batches()) as batches:
-            results = deal(batches, work, min(_STREAM_THREADS, here.threads))
+        tasks = computed_here(name, self.passes.batches(), work, after)
         self.passes.check(checksums)
-        stage = Stage(name)
-        return [stage.task(add, result) for result in results]
+        return tasks
+
+
+def computed_here(
+    name: str, items: Generator[Any, None, None], work: Callable[..., Any], after: Sequence[Delayed]
+) -> list[Delayed]:
+    """Call `work(share, *after)` on a few threads now, and return tasks that hold its results.
+
+    A stream cannot be sent to a worker, and sending its rows costs more than encoding them.
+    """
+    here = ThreadRunner()
+    inputs = here.compute(after, name, []) if after else []
+    with closing(items):  # A query that is left open after an error would block its connection.
+        results = deal(
+            items, lambda share: work(share, *inputs), min(_STREAM_THREADS, here.threads)
+        )
+    stage = Stage(name)
+    return [stage.task(add, result) for result in results]

@@ -25,7 +25,6 @@ from distsketch.sources.parquet.reader import ReadPlan, read_shard
 from distsketch.sources.parquet.shards import Piece, shards
 from distsketch.sources.parquet.statistics import queries_by_group
 from distsketch.sources.partitions import partition_types
-from distsketch.sources.text_files import text_advice
 
 # Footers are read in up to this many tasks, or four a thread, with _FOOTERS_PER_TASK or more each.
 _FOOTER_TASKS, _FOOTERS_PER_TASK = 32, 8
@@ -139,9 +138,9 @@ def _parquet_files(
     pairs = [(file, footer) for file, footer in zip(files, footers, strict=True) if footer]
     strangers = [file.location for file, footer in zip(files, footers, strict=True) if not footer]
     if strangers and not pairs:
-        advice = next(filter(None, (text_advice(str(location)) for location in strangers)), "")
         raise DistsketchError(
-            f"There are no Parquet files in {source}, only {some(strangers)}.{advice}"
+            f"There are no Parquet files in {source}, only {some(strangers)}. "
+            "For CSV or JSON Lines, add --input-format."
         )
     if strangers:
         tell(f"Skipped, as not Parquet: {some(strangers)}.")

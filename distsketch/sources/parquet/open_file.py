@@ -17,7 +17,6 @@ from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet.metadata import open_reader
 from distsketch.sources.table_files.deletes import Positions
 from distsketch.sources.table_files.reader import TableReader, deleted_among
-from distsketch.sources.text_files import text_advice
 from distsketch.storage.ahead import at_once, started_ahead
 from distsketch.storage.location import Location
 from distsketch.storage.ranges import RangedFile, Span
@@ -219,5 +218,5 @@ def _unreadable(location: Location, error: Exception) -> DistsketchError:
     elif head.startswith(b"ARROW1") and location.name.endswith(".sketch"):
         advice = " For a sketch file, use 'distsketch decode'."
     else:
-        advice = text_advice(str(location))
+        advice = " For CSV or JSON Lines, add --input-format, and name no Parquet file with it."
     return DistsketchError(f"{location} is not a Parquet file.{advice}")

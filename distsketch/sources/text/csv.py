@@ -1,0 +1,242 @@
+"""The rows of a CSV file, by RFC 4180 but with any separator and any line ends.
+
+A quote opens a field only as its first byte, and is an ordinary letter elsewhere.
+"""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distsketch.errors import count
+from distsketch.jit import Array, inlined, kernel, u64
+from distsketch.sources.text.content import ENCODING_ADVICE, Content, Fault, bytes_at
+from distsketch.sources.text.fields import (
+    CR,
+    ESCAPED,
+    LF,
+    LINE_END,
+    NULL,
+    PLAIN,
+    QUOTE,
+    SPACE,
+    STRIDE,
+    TAB,
+    Fields,
+    Head,
+    Splitter,
+    empty_tables,
+    first_lines,
+    lowest_bit,
+    matches,
+    whole_lines,
+)
+from distsketch.sources.text.header import find_header, is_padded, total_label
+
+# A cut between shards is proved by reading this far, so a higher limit would slow every large file.
+_MOST_BYTES = 4 << 20
+_FIRST_WINDOW = 1 << 16
+_LAST_LINES, _LAST_BYTES = 20, 4096
+_OTHER_WIDTH, _AFTER_QUOTE, _TOO_LONG = 1, 2, 3
+_QUOTING = 'Within quotes, write a quote as ""'
+
+
+@dataclass(frozen=True)
+class Csv:
+    head: Head
+    separator: int
+    is_padded: bool = False  # Whether a space after a separator belongs to the separator.
+    titles: int = 0  # The lines above the header, unless they are all empty.
+    total: str = ""  # The first field of a last row that looks like a sum of the others.
+    most_bytes = _MOST_BYTES
+
+    @classmethod
+    def of(cls, content: Content, wanted: Collection[str], usual: str) -> "Csv":
+        """Read a file's header. See `find_header`."""
+        mark, raw = first_lines(content, _MOST_BYTES)
+        lines = [line.decode(errors="replace") for line in raw]
+        header = find_header(lines, wanted, usual, str(content))
+        if header is None:
+            return cls(Head((), mark, 0, 1), ord(usual))
+        try:
+            b"".join(raw[header.first_line : header.end_line]).decode()
+        except UnicodeDecodeError:
+            fault = Fault(f"the header is not UTF-8. {ENCODING_ADVICE}", header.first_line)
+            raise fault.located(content) from None
+        start, rows = mark + sum(map(len, raw[: header.end_line])), raw[header.end_line :]
+        row_bytes = sum(map(len, rows)) / len(rows) if rows else start
+        has_title = "".join(lines[: header.first_line]).strip(f' "\r\n{header.separator}')
+        return cls(
+            Head(header.names, start, header.end_line, row_bytes),
+            ord(header.separator),
+            is_padded(lines, header),
+            header.first_line if has_title else 0,
+            total_label(_last_lines(content, mark, raw), header),
+        )
+
+    def splitter(self, columns: Sequence[str]) -> Splitter:
+        slots = np.full(max(1, len(self.head.names)), -1, np.int64)
+        slots[[self.head.names.index(name) for name in columns]] = range(len(columns))
+        spans, lines = empty_tables(len(columns))
+
+        def split(text: Array, size: int) -> Fields:
+            rows, filled, used, line, fault, fields = _split(
+                text, size, self.separator, self.is_padded, slots, spans, lines
+            )
+            if fault and not rows:  # A fault in an earlier row comes first.
+                raise Fault(self._problem(fault, fields), line)
+            return Fields(spans[:filled], lines[:filled], used, line, rows - filled)
+
+        return split
+
+    def decoded(self, form: int, fields: pa.Array) -> pa.Array:
+        return pc.replace_substring(fields, '""', '"')
+
+    def row_start(self, content: Content, offset: int) -> int | None:
+        """A line starts either a row or in quotes. If one reading breaks a rule, the other is true.
+
+        Were the file itself broken, the shard before the cut would stop at its fault.
+        """
+        for size in (_FIRST_WINDOW, _MOST_BYTES + 2 * _FIRST_WINDOW):
+            window = bytes_at(content, offset, size)
+            if not (line_end := LINE_END.search(window)):
+                continue
+            text = window[line_end.end() :]
+            if (start := self._first_row(text)) is not None:
+                # Empty rows are none at the end of a file, so they all stay with one shard.
+                row = text[start : start + _FIRST_WINDOW].splitlines()[:1]
+                is_empty = not b"".join(row).strip(bytes([self.separator, SPACE]))
+                return None if is_empty else offset + line_end.end() + start
+        return None
+
+    def unfinished(self, is_at_end: bool) -> Fault:
+        return Fault(
+            f"a quote is not closed. {_QUOTING}" if is_at_end else self._problem(_TOO_LONG), 0
+        )
+
+    def _first_row(self, text: bytes) -> int | None:
+        """Return where the first row starts in some lines, or None if two places are possible."""
+        if b'"' not in text:
+            return 0 if len(text) > _MOST_BYTES else None
+        # The rest of a row whose field is open: it is whole, or broken by text after a quote.
+        quoted, separator = rb'(?:[^"]++|"")*+"', re.escape(bytes([self.separator]))
+        gap = b" ?+" if self.is_padded else b""
+        field = rb'%b%b(?:"%b|(?!")[^%b\r\n]*+)' % (separator, gap, quoted, separator)
+        ending = rb"(?:(?P<whole>%b)|[^%b\r\n])" % (LINE_END.pattern, separator)
+        rest = re.match(rb"%b(?:%b)*+%b" % (quoted, field, ending), text)
+        if not rest:
+            return 0 if len(text) > _MOST_BYTES else None
+        if not rest["whole"] or not self._may_be_rows(text[rest.end() :]):
+            return 0
+        return None if self._may_be_rows(text) else rest.end()
+
+    def _may_be_rows(self, text: bytes) -> bool:
+        buffer, split = np.frombuffer(bytearray(text + bytes(STRIDE)), np.uint8), self.splitter([])
+        size, done = whole_lines(buffer, len(text)), 0
+        try:
+            while used := split(buffer[done:], size - done).used:
+                done += used
+        except Fault:
+            return False
+        return len(text) - done <= _MOST_BYTES
+
+    def _problem(self, fault: int, fields: int = 0) -> str:
+        if fault == _OTHER_WIDTH:
+            width = len(self.head.names)
+            quoting = ". A value with a separator in it needs quotes" if fields > width else ""
+            return f"the row has {count(fields, 'field')}, but the header has {width}{quoting}"
+        if fault == _AFTER_QUOTE:
+            return f"a quote is not closed, or text follows the closing one. {_QUOTING}"
+        return (
+            f"the row is longer than the limit of {_MOST_BYTES >> 20} MiB, or a quote is not closed"
+        )
+
+
+def _last_lines(content: Content, mark: int, first: Sequence[bytes]) -> str:
+    """Return the end of a file if that is quick to reach, as it is in any from a spreadsheet."""
+    size = content.size
+    if size is None or size == mark + sum(map(len, first)):
+        return b"".join(first[-_LAST_LINES:]).decode(errors="replace")
+    return bytes_at(content, max(0, size - _LAST_BYTES), _LAST_BYTES).decode(errors="replace")
+
+
+@kernel
+def _split(
+    text: Array,
+    size: int,
+    separator: int,
+    is_padded: bool,
+    slots: Array,
+    spans: Array,
+    lines: Array,
+) -> tuple[int, int, int, int, int, int]:
+    """Find whole rows until the text ends, the tables are full, or a row has a fault.
+
+    `slots` has each field's column in `spans`, or −1. Returns the rows, those up to the last that
+    is not empty, their bytes, their lines, the fault or 0, and the fields of the faulty row.
+    """
+    width = len(slots)
+    rows = filled = row_start = row_line = line = field = start = 0
+    in_quotes, closed_at, form = False, -1, PLAIN
+    for base in range(0, size, STRIDE):
+        marks = matches(text, base, (separator, QUOTE, LF, CR))
+        if size - base < STRIDE:
+            marks &= (u64(1) << u64(size - base)) - u64(1)
+        while marks:
+            at = base + lowest_bit(marks)
+            marks &= marks - u64(1)
+            byte = text[u64(at)]
+            if byte == QUOTE:
+                if in_quotes:
+                    in_quotes, closed_at = False, at
+                elif at == start:
+                    in_quotes = True
+                elif closed_at == at - 1:
+                    in_quotes, form = True, ESCAPED
+                continue
+            if in_quotes:
+                line += byte == LF or (byte == CR and text[u64(at + 1)] != LF)
+                continue
+            if at < start:  # The LF of a CR LF.
+                continue
+            end = at
+            if closed_at >= start:
+                if closed_at != at - 1:
+                    return rows, filled, row_start, row_line, _AFTER_QUOTE, 0
+                start, end = start + 1, at - 1
+            slot = slots[u64(field)] if field < width else -1
+            if slot >= 0:
+                spans[u64(rows), u64(slot), 0] = start
+                spans[u64(rows), u64(slot), 1] = end
+                spans[u64(rows), u64(slot), 2] = form if start < end else NULL
+            field, start, form = field + 1, at + 1, PLAIN
+            if byte == separator:
+                if is_padded and text[u64(start)] == SPACE:
+                    start += 1
+                continue
+            if byte == CR and text[u64(start)] == LF:
+                start += 1
+            if at - row_start > _MOST_BYTES:
+                return rows, filled, row_start, row_line, _TOO_LONG, 0
+            if field == width:
+                lines[u64(rows)] = row_line
+                rows += 1
+                if at - row_start >= width:  # It has more than its separators.
+                    filled = rows
+            elif not _is_blank(text, row_start, at, separator):
+                return rows, filled, row_start, row_line, _OTHER_WIDTH, field
+            line += 1
+            field, row_start, row_line = 0, start, line
+            if rows == len(lines):
+                return rows, filled, row_start, row_line, 0, 0
+    return rows, filled, row_start, row_line, 0, 0
+
+
+@inlined
+def _is_blank(text: Array, start: int, end: int, separator: int) -> bool:
+    while start < end and (text[start] == SPACE or text[start] == TAB or text[start] == separator):
+        start += 1
+    return start == end

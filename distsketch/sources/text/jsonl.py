@@ -1,0 +1,369 @@
+"""The rows of a JSON Lines file: one object on each line, whose values are text with no type."""
+
+import json
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distsketch.errors import DistsketchError
+from distsketch.expr.values import TEXT, text, texts
+from distsketch.jit import Array, i64, inlined, kernel, u64
+from distsketch.sources.text import nested
+from distsketch.sources.text.content import Content, Fault, bytes_at
+from distsketch.sources.text.fields import (
+    CR,
+    ESCAPED,
+    LF,
+    LINE_END,
+    NESTED,
+    NULL,
+    PLAIN,
+    QUOTE,
+    SPACE,
+    STRIDE,
+    TAB,
+    Fields,
+    Head,
+    Splitter,
+    empty_tables,
+    first_lines,
+    lowest_bit,
+    matches,
+)
+
+_MOST_BYTES = 16 << 20
+_MOST_DEPTH = 64
+_WINDOW = 1 << 16
+_LINES_SAMPLED = 100
+_BACKSLASH, _COLON, _COMMA, _MINUS, _PLUS, _POINT, _ZERO, _NINE, _E = b"\\:,-+.09e"
+_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_LIST, _CLOSE_LIST = b"{}[]"
+_LOWER_CASE = 0x20  # The bit that makes an ASCII letter small.
+# Python's writer adds the last two, which are no JSON.
+_WORDS = np.frombuffer(b"null true false NaN Infinity ", np.uint8)
+_ROOT, _UNWANTED = 0, -1  # Of the numbers that `_Keys` gives to paths.
+_NO_OBJECT, _NOT_JSON, _TOO_DEEP, _TOO_LONG, _NEW_FIELD = range(1, 6)
+_PROBLEMS = {
+    _NO_OBJECT: "it is not a JSON object. JSON Lines has one on each line, and no list around them",
+    _NOT_JSON: "it is not one whole JSON object. JSON Lines has one on each line",
+    _TOO_DEEP: f"it is nested deeper than the limit of {_MOST_DEPTH}",
+    _TOO_LONG: f"it is longer than the limit of {_MOST_BYTES >> 20} MiB",
+    _NEW_FIELD: "it has a field that the first lines lack. Write the text to a file, and name that",
+}
+
+
+class _Keys(NamedTuple):
+    """The keys to look for. Each leads from one numbered path to another."""
+
+    letters: Array
+    rows: Array  # For each key: its first letter, its length, its parent's path, and its own.
+    slots: Array  # For each path, its column in the spans, or −1.
+    fold: int  # The bit to set in letters before they are compared.
+
+
+class NewField(Fault):
+    """A line has a top-level field that is not known yet."""
+
+    def __init__(self, line: int, row: bytes) -> None:
+        super().__init__(_PROBLEMS[_NEW_FIELD], line)
+        self.row = row
+
+
+@dataclass(frozen=True)
+class JsonLines:
+    """A file whose head has the fields that were seen so far. Any other may come later."""
+
+    head: Head
+    paths: tuple[str, ...] = ()  # Those within objects, such as `user.id`.
+    lists: frozenset[str] = frozenset()  # The fields that were seen to hold a list.
+    is_closed: bool = False  # Whether a top-level field that is not in the head is a fault.
+    most_bytes = _MOST_BYTES
+
+    @classmethod
+    def of(cls, content: Content) -> "JsonLines":
+        """Look at a file's first lines. Any fault in them is left for the reader."""
+        mark, lines = first_lines(content, _MOST_BYTES)
+        row_bytes = sum(map(len, lines)) / len(lines) if lines else 1
+        if first := next((line for line in lines if line.strip()), None):
+            try:
+                nested.parse(first)
+            except DistsketchError:  # Or the job would say that there are no columns.
+                buffer = np.frombuffer(bytearray(first + b"\n" + bytes(STRIDE)), np.uint8)
+                try:
+                    cls(Head((), 0, 0, 1)).splitter([])(buffer, len(first) + 1)
+                except Fault as fault:
+                    raise fault.located(content, lines.index(first)) from None
+        return cls(Head((), mark, 0, row_bytes)).with_fields_of(lines[:_LINES_SAMPLED])
+
+    def with_fields_of(self, lines: Sequence[bytes]) -> "JsonLines":
+        names, paths, lists = (
+            dict.fromkeys(self.head.names),
+            dict.fromkeys(self.paths),
+            {*self.lists},
+        )
+        for line in lines:
+            with suppress(DistsketchError):
+                row = nested.parse(line)
+                names |= dict.fromkeys(row if isinstance(row, dict) else ())
+                for path, value in _paths(row):
+                    paths[path] = None
+                    lists.update([path] if isinstance(value, list) else [])
+        inner = tuple(path for path in paths if path not in names)
+        head = replace(self.head, names=tuple(names))
+        return replace(self, head=head, paths=inner, lists=frozenset(lists))
+
+    def joined(self, other: "JsonLines") -> "JsonLines":
+        """Return this format with the fields that were seen in another part of the file."""
+        head = replace(self.head, names=tuple(dict.fromkeys(self.head.names + other.head.names)))
+        paths = tuple(dict.fromkeys(self.paths + other.paths))
+        return replace(self, head=head, paths=paths, lists=self.lists | other.lists)
+
+    def splitter(self, columns: Sequence[str]) -> Splitter:
+        names = self.head.names
+        is_cased = len({name.lower() for name in {*names, *self.paths}}) < len(
+            {*names, *self.paths}
+        )
+        keys = _keys(tuple(columns), names if self.is_closed else (), is_cased)
+        spans, lines = empty_tables(len(columns))
+
+        def split(buffer: Array, size: int) -> Fields:
+            rows, used, line, fault = _split(buffer, size, *keys, self.is_closed, spans, lines)
+            if fault == _NEW_FIELD and not used:
+                raise NewField(line, bytes(buffer[:size][:_MOST_BYTES]).splitlines()[0])
+            if fault and not used:  # A fault in an earlier row comes first.
+                raise Fault(_PROBLEMS[fault], line)
+            return Fields(spans[:rows], lines[:rows], used, line)
+
+        return split
+
+    def decoded(self, form: int, fields: pa.Array) -> pa.Array:
+        if form == NESTED:
+            return texts([nested.spelled(nested.parse(field)) for field in fields.to_pylist()])
+        from pyarrow.json import ParseOptions, ReadOptions, read_json
+
+        rows = pc.binary_join_element_wise(text('{"v":"'), fields, text('"}\n'), text(""))
+        data = rows.buffers()[2].slice(
+            0, int(np.frombuffer(rows.buffers()[1], np.int64)[len(rows)])
+        )
+        reading, schema = ReadOptions(False, data.size + 1), pa.schema({"v": TEXT})
+        try:
+            return read_json(pa.BufferReader(data), reading, ParseOptions(schema))["v"].chunk(0)
+        except pa.ArrowInvalid:
+            raise DistsketchError(
+                "a string has an escape or a control character that JSON forbids"
+            ) from None
+
+    def row_start(self, content: Content, offset: int) -> int | None:
+        line_end = LINE_END.search(bytes_at(content, offset, _WINDOW))
+        return offset + line_end.end() if line_end else None
+
+    def unfinished(self, is_at_end: bool) -> Fault:
+        return Fault(_PROBLEMS[_TOO_LONG], 0)
+
+
+def _paths(value: object, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, object]]:
+    if isinstance(value, dict) and depth < _MOST_DEPTH:
+        for name, inner in value.items():
+            yield prefix + name, inner
+            yield from _paths(inner, f"{prefix}{name}.", depth + 1)
+
+
+@lru_cache(maxsize=16)
+def _keys(columns: tuple[str, ...], others: Collection[str], is_cased: bool) -> _Keys:
+    """A column `a.b` is the field `b` of the object `a`, or a field with a dot in its name."""
+    paths, keys = {"": _ROOT}, dict[tuple[int, bytes], int]()
+
+    def add(parent: str, name: str) -> None:
+        path = f"{parent}.{name}" if is_cased else f"{parent}.{name}".lower()
+        own = paths.setdefault(path, len(paths))
+        for spelling in (json.dumps(name, ensure_ascii=False), json.dumps(name)):
+            for escaped in (spelling, spelling.replace("/", "\\/")):
+                keys[
+                    paths[parent if is_cased else parent.lower()],
+                    escaped[1:-1].encode(errors="replace"),
+                ] = own
+
+    for column in columns:
+        parts = column.split(".")
+        for end in range(1, len(parts) + 1):
+            for start in range(end):
+                add("".join(f".{part}" for part in parts[:start]), ".".join(parts[start:end]))
+    for name in others:
+        add("", name)
+    slots = np.full(len(paths), -1, np.int64)
+    for slot, column in enumerate(columns):
+        slots[paths[f".{column}" if is_cased else f".{column}".lower()]] = slot
+    rows, letters = np.empty((len(keys), 4), np.int64), bytearray()
+    for row, ((parent, spelled), own) in enumerate(keys.items()):
+        rows[row] = len(letters), len(spelled), parent, own
+        letters += spelled
+    return _Keys(np.array(letters, np.uint8), rows, slots, 0 if is_cased else _LOWER_CASE)
+
+
+@kernel
+def _split(
+    text: Array,
+    size: int,
+    letters: Array,
+    keys: Array,
+    slots: Array,
+    fold: int,
+    is_closed: bool,
+    spans: Array,
+    lines: Array,
+) -> tuple[int, int, int, int]:
+    """Find rows until the text ends, the tables are full, or a line has a fault.
+
+    Returns the rows, their bytes, their lines, and the fault or 0. Nothing reads past a line's end.
+    """
+    # For each open object or list: the byte that will close it, its path, and where it began.
+    stack = np.empty((_MOST_DEPTH, 3), np.int64)
+    rows = line = used = 0
+    while used < size and rows < len(lines):
+        at, depth, path = _past_spaces(text, used), 0, _ROOT
+        is_blank = text[u64(at)] == LF or text[u64(at)] == CR
+        if not is_blank and text[u64(at)] != _OPEN_OBJECT:
+            return rows, used, line, _NO_OBJECT
+        for column in range(spans.shape[1]):
+            spans[u64(rows), column, 2] = NULL
+        while not is_blank:  # Each turn reads a value, the closings after it, and the next key.
+            byte, is_first = text[u64(at)], False
+            if byte == _OPEN_OBJECT or byte == _OPEN_LIST:  # noqa: SIM109
+                if depth == _MOST_DEPTH:
+                    return rows, used, line, _TOO_DEEP
+                stack[depth, 0] = _CLOSE_OBJECT if byte == _OPEN_OBJECT else _CLOSE_LIST
+                stack[depth, 1], stack[depth, 2] = path, at
+                at, depth, is_first = at + 1, depth + 1, True
+            else:
+                end, form = _string_end(text, at + 1) if byte == QUOTE else _word_end(text, at)
+                if end < 0:
+                    return rows, used, line, _NOT_JSON
+                quotes = i64(byte == QUOTE)
+                if path > _ROOT:
+                    _put(spans, rows, slots[u64(path)], at + quotes, end, form)
+                at = end + quotes
+            at = _past_spaces(text, at)
+            while depth and text[u64(at)] == stack[u64(depth - 1), 0]:
+                depth, is_first = depth - 1, False
+                if stack[depth, 1] > _ROOT:
+                    _put(spans, rows, slots[stack[depth, 1]], stack[depth, 2], at + 1, NESTED)
+                at = _past_spaces(text, at + 1)
+            if not depth:
+                break
+            if not is_first:
+                if text[u64(at)] != _COMMA:
+                    return rows, used, line, _NOT_JSON
+                at = _past_spaces(text, at + 1)
+            path = _UNWANTED
+            if stack[u64(depth - 1), 0] == _CLOSE_OBJECT:
+                end = _string_end(text, at + 1)[0] if text[u64(at)] == QUOTE else -1
+                if end < 0:
+                    return rows, used, line, _NOT_JSON
+                path = _path(text, at + 1, end, stack[u64(depth - 1), 1], letters, keys, fold)
+                if is_closed and depth == 1 and path == _UNWANTED:
+                    return rows, used, line, _NEW_FIELD
+                at = _past_spaces(text, end + 1)
+                if text[u64(at)] != _COLON:
+                    return rows, used, line, _NOT_JSON
+                at = _past_spaces(text, at + 1)
+        if text[u64(at)] != LF and text[u64(at)] != CR:
+            return rows, used, line, _NOT_JSON
+        if at - used > _MOST_BYTES:
+            return rows, used, line, _TOO_LONG
+        lines[u64(rows)] = line
+        rows, line = rows + (not is_blank), line + 1
+        used = at + 1 + (text[u64(at)] == CR and text[u64(at + 1)] == LF)
+    return rows, used, line, 0
+
+
+@inlined
+def _put(spans: Array, row: int, slot: int, start: int, end: int, form: int) -> None:
+    if slot >= 0:
+        spans[u64(row), u64(slot), 0] = start
+        spans[u64(row), u64(slot), 1] = end
+        spans[u64(row), u64(slot), 2] = form
+
+
+@inlined
+def _past_spaces(text: Array, at: int) -> int:
+    while text[u64(at)] == SPACE or text[u64(at)] == TAB:
+        at += 1
+    return at
+
+
+@inlined
+def _string_end(text: Array, at: int) -> tuple[int, int]:
+    """Return the place of the closing quote, or −1 if the line has none, and the string's form."""
+    form = PLAIN
+    while True:
+        marks = matches(text, at, (QUOTE, _BACKSLASH, LF, CR))
+        if not marks:
+            at += STRIDE
+            continue
+        at += lowest_bit(marks)
+        if text[u64(at)] != _BACKSLASH or text[u64(at + 1)] < SPACE:
+            return at if text[u64(at)] == QUOTE else -1, form
+        at, form = at + 2, ESCAPED
+
+
+@inlined
+def _word_end(text: Array, start: int) -> tuple[int, int]:
+    """Return where a number or a word such as `true` ends, or −1 if there is none, and its form."""
+    first = start + (text[u64(start)] == _MINUS)
+    at = _past_digits(text, first)
+    if at < 0:
+        return _literal_end(text, first), NULL if text[u64(start)] == _WORDS[0] else PLAIN
+    if text[u64(at)] == _POINT:
+        at = _past_digits(text, at + 1)
+    if at >= 0 and text[u64(at)] | _LOWER_CASE == _E:
+        at = _past_digits(text, at + 1 + (text[at + 1] == _MINUS or text[at + 1] == _PLUS))
+    return at, PLAIN
+
+
+@inlined
+def _past_digits(text: Array, start: int) -> int:
+    """Return where some digits end, or −1 if there are none."""
+    at = start
+    while _ZERO <= text[u64(at)] <= _NINE:
+        at += 1
+    return at if at > start else -1
+
+
+@inlined
+def _literal_end(text: Array, start: int) -> int:
+    at, is_equal = start, True
+    for letter in _WORDS:
+        if letter == SPACE:
+            if is_equal:
+                return at
+            at, is_equal = start, True
+        elif is_equal:
+            at, is_equal = at + 1, text[u64(at)] == letter
+    return -1
+
+
+@inlined
+def _path(
+    text: Array, start: int, end: int, parent: int, letters: Array, keys: Array, fold: int
+) -> int:
+    """Return the path that a key leads to from its parent's."""
+    for key in range(len(keys)):
+        if keys[key, 1] == end - start and keys[key, 2] == parent:
+            at, first = 0, keys[key, 0]
+            while start + at < end and _is_alike(
+                text[u64(start + at)], letters[u64(first + at)], fold
+            ):
+                at += 1
+            if start + at == end:
+                return int(keys[key, 3])
+    return _UNWANTED
+
+
+@inlined
+def _is_alike(byte: int, letter: int, fold: int) -> bool:
+    return byte == letter or (byte ^ letter == fold and ord("a") <= byte | fold <= ord("z"))
