@@ -7,7 +7,7 @@ from distsketch.errors import DistsketchError
 from distsketch.version import VERSION
 
 if TYPE_CHECKING:
-    from distsketch.api import compare, diff, encode, encode_by, history, merge, top
+    from distsketch.api import compare, decode, diff, encode, encode_by, history, merge, query, top
     from distsketch.results.comparison import Comparison
     from distsketch.results.history import History
     from distsketch.results.key_list import Fingerprint
@@ -23,18 +23,21 @@ __all__ = [
     "Result",
     "Sketch",
     "compare",
+    "decode",
     "diff",
     "encode",
     "encode_by",
     "history",
     "load",
     "merge",
+    "query",
     "top",
 ]
 
 # Imported on first use, so that `distsketch --help` needs none of numba, Dask and pyarrow.
 _HOMES = {
-    **dict.fromkeys(["compare", "diff", "encode", "encode_by", "history", "merge", "top"], "api"),
+    **dict.fromkeys(["compare", "diff", "encode", "encode_by", "top"], "api"),
+    **dict.fromkeys(["decode", "history", "merge", "query"], "api"),
     **dict.fromkeys(["Sketch", "load"], "results.sketch"),
     "Comparison": "results.comparison",
     "Fingerprint": "results.key_list",

@@ -160,7 +160,8 @@ def diff(
     Each side is a source, a `Sketch` or a sketch file. A source that is compared with a sketch is
     read with that sketch's parameters, key and weight. The filters `before_where` and
     `after_where` choose each side's rows, and with both, `after` may be left out: `before` then
-    gives both sides in one pass. Other arguments are as for `top`.
+    gives both sides in one pass. In a folder of sketches, `last` holds that many periods against
+    those before, and `matched` is as for `merge`. Other arguments are as for `top`.
     """
     given = {"key": key, "weight": weight, "n": n, "exact": exact, **options}
     made: Result | Delayed = _call("diff", before=before, after=after, compute=compute, **given)
@@ -228,11 +229,41 @@ def merge(sketches: Any, minus: Any = (), where: Texts = None, **options: Any) -
     Args:
         sketches, minus: A sketch file, a folder of them, a glob, a URL or a `Sketch`; or several.
         where: Filters that choose files by their labels, such as "day>=2024-02-01".
+        last: Choose only this many periods, the latest.
+        matched: Leave out each member of a folder, such as a site, that lacks a chosen period.
         storage_options, client, scheduler, workers: As for `encode`.
     """
     given = {"sketches": _listed(sketches), "minus": _listed(minus), "where": where, **options}
     total: Sketch = _call("merge", **given)
     return total
+
+
+def decode(
+    sketches: Any,
+    minus: Any = (),
+    where: Texts = None,
+    *,
+    n: int = defaults.ROWS_SHOWN,
+    **options: Any,
+) -> Result:
+    """Return the n keys with the largest |total| in a sum of sketches, of any sizes and seeds.
+
+    Args:
+        per: A label, such as "site", for each of whose values n keys are listed.
+        fail_above: The result's `alerts` are the keys whose whole interval is beyond ± this.
+
+    Other arguments are as for `merge`.
+    """
+    given = {"sketches": _listed(sketches), "minus": _listed(minus), "where": where, **options}
+    result: Result = _call("decode", n=n, **given)
+    return result
+
+
+def query(sketches: Any, keys: Any, where: Texts = None, **options: Any) -> Result:
+    """Return the totals of keys, given as for `Sketch.estimate`. The rest is as for `decode`."""
+    asked = Values([keys] if isinstance(keys, str) else keys)
+    result: Result = _call("query", sketches=_listed(sketches), keys=asked, where=where, **options)
+    return result
 
 
 def history(

@@ -72,11 +72,13 @@ _declare(
     "diff",
     "before [after]",
     "Show the keys that changed most: AFTER minus BEFORE.\n\n"
-    "With --before and --after, one dataset or folder of sketches gives both sides.",
+    "With --before and --after, one dataset or folder of sketches gives both sides. "
+    "With --fail-above, the exit status is 3 if a key changed by more.",
     "distsketch diff data/babynames/decade=1990 data/babynames/decade=2010 \\",
     "    --key name --weight births",
     "distsketch diff data/babynames --before year=2000 --after year=2020 \\",
     "    --key name --weight births",
+    "distsketch diff fleet --last 7 --matched --fail-above 5000",
 )
 _declare(
     "compare",
@@ -106,6 +108,7 @@ _declare(
     "--data is read as the sketch was. --key and --weight name its columns if they differ, "
     "and for --exact, --where narrows it to the rows of the sketch.",
     "distsketch decode sketches/decade=20* --minus 'sketches/decade=19*'",
+    "distsketch decode fleet --last 1 --per site -n 3",
 )
 _declare(
     "query",

@@ -99,5 +99,5 @@ def _details(record: "Record") -> list[str]:
     if "cause" in record:
         details.append(record["cause"])
     elif record.get("exit_status"):
-        details.append(f"The tables differ. See {record['output']}")
+        details.append(f"It exited with {record['exit_status']}. See {record['output']}")
     return details

@@ -12,12 +12,15 @@ import numpy as np
 from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError, UsageError, public_url
 from distsketch.folders.finder import holds_sketches
-from distsketch.keys.kinds import KeyType, KeyTypes, describe
+from distsketch.keys.kinds import KeyType, KeyTypes, describe, unite
 from distsketch.keys.literals import parse_value
 from distsketch.keys.spellings import arrow_type, python_value
 from distsketch.notes import tell
+from distsketch.results.key_list import KeyList
 from distsketch.results.text import key_text
-from distsketch.sketch.contents import Contents
+from distsketch.sketch.book import names_of
+from distsketch.sketch.encoder import check_in_universe
+from distsketch.sketch.inputs import read_keys
 from distsketch.sketch.totals import Totals
 from distsketch.storage.urls import is_url
 
@@ -34,6 +37,8 @@ class Values:
 
 def with_all_sketches(request: Request) -> Request:
     """Take the first "keys" for sketches where they are: a shell expands `day=1[45].sketch`."""
+    if isinstance(request.keys, Values):
+        return request
     given = request.keys if isinstance(request.keys, list | tuple) else [request.keys]
     keys = [_as_text(key) for key in given] if request.has("keys") else []
     sketches = list(request.sketches)
@@ -48,19 +53,33 @@ def with_all_sketches(request: Request) -> Request:
     return replace(request, sketches=sketches, keys=keys)
 
 
-def read_texts(texts: Sequence[str], contents: Contents) -> list[tuple[Any, ...]]:
-    """Read keys as the results of this sketch show them."""
-    keys = [_key(text, contents.key_types) for text in texts]
-    return as_stored(keys, contents)
+def read(given: Values | Sequence[str], totals: Totals) -> KeyList:
+    """Read keys of the kind that a sketch has. Raises `DistsketchError` for one of another kind."""
+    contents = totals.contents
+
+    def key_list(values: Any) -> KeyList:
+        batch = read_keys(values).by_row()
+        check_in_universe(batch, contents.parameters.universe_bits)
+        names = tuple(names_of(batch.spell(np.arange(len(batch)))))
+        return KeyList(batch.types, batch.indices.copy(), names)
+
+    if isinstance(given, Values):
+        keys = key_list(given.keys)
+        if any(type_.kind == "float" for type_ in keys.types):
+            rows = [value if isinstance(value, tuple) else (value,) for value in keys.python()]
+            keys = key_list(_as_stored(rows, totals))
+    else:
+        keys = key_list(_as_stored([_key(text, contents.key_types) for text in given], totals))
+    types = unite(contents.key_types, keys.types) if len(keys) else contents.key_types
+    return replace(keys, types=types or (KeyType("integer"),))
 
 
-def as_stored(keys: list[tuple[Any, ...]], contents: Contents) -> list[tuple[Any, ...]]:
+def _as_stored(keys: list[tuple[Any, ...]], totals: Totals) -> list[tuple[Any, ...]]:
     """Round floats as the sketch's were. In 32 bits, 0.1 is the key 0.10000000149011612."""
-    types = contents.key_types
+    contents, types = totals.contents, totals.contents.key_types
     floats = [column for column, type_ in enumerate(types) if type_.kind == "float"]
     if not floats:
         return keys
-    totals = Totals(contents)
     known = contents.ledger.indices if len(contents.ledger) else totals.indices
     names = [name for name in totals.names(known[:_KEYS_SAMPLED]) if name]
     widths = {c: _width([python_value(types[c], name[c]) for name in names]) for c in floats}

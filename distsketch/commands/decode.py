@@ -1,19 +1,16 @@
 """decode: the largest keys of stored sketches, with their data where that is given."""
 
+from distsketch.commands import stored
 from distsketch.commands.ranking import passes
-from distsketch.commands.ranking.following import check_applies, following, with_stored_names
-from distsketch.commands.ranking.question import Question, Side
+from distsketch.commands.ranking.question import Question
 from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.execution.runners import Runner
 from distsketch.folders import sums
-from distsketch.folders.selection import (
-    Chosen,
-    check_filters,
-    choose_terms,
-)
+from distsketch.folders.selection import Chosen, check_filters, choose_terms
 from distsketch.results.result import Result
 from distsketch.sketch.contents import Contents
+from distsketch.sketch.mixed import labels_of
 from distsketch.sources.dataset import Scan
 from distsketch.sources.open import bind_one, open_dataset
 from distsketch.sources.shard_encoder import sketch_graph
@@ -23,25 +20,26 @@ _FLOAT_TOLERANCE = 1e-9
 
 
 def run(request: Request, runner: Runner) -> Result:
-    plus, minus = choose_terms(
-        request.sketches, request.minus, request.where, request.storage_options
-    )
-    contents = sums.total(plus, runner, minus)
-    if not (request.has("data") and request.exact):  # Only --exact checks what a filter leaves.
-        check_filters(plus, contents.origin.where)
-    scans: dict[Side | None, Scan] = {}
-    if request.has("data"):
-        scans["after"] = _data_behind(contents, plus, request, runner)
+    plus, minus = choose_terms(request.sketches, request.minus, stored.choice_of(request))
+    if not request.has("data"):
+        return stored.largest_keys(request, runner, plus, minus)
+    if request.per:
+        raise UsageError("--per does not go with --data. Use 'top --per' on the data.")
+    total = sums.total(plus, runner, minus)
+    if request.exact:  # It checks the rows against the cells, and with that what a filter leaves.
+        contents = sums.of_one_size(total, "--exact")
     else:
-        check_applies(request, contents)
-    findings = passes.answer(Question.of(request, runner, scans, {"after": contents}), runner)
-    return Result(with_stored_names(findings, [plus, minus], runner))
+        contents = labels_of(total.terms)
+        check_filters(plus, contents.origin.where)
+    scan = _data_behind(contents, plus, request, runner)
+    question = Question.of(request, runner, {"after": scan}, {"after": total.terms})
+    return stored.result_of(passes.answer(question, runner), [plus, minus], runner)
 
 
 def _data_behind(contents: Contents, chosen: Chosen, request: Request, runner: Runner) -> Scan:
     """Open --data as the sketch read it."""
     filters = request.where if _names_columns(chosen) else chosen.other_filters
-    query = following(request, contents, (*filters, *contents.origin.where))
+    query = stored.following(request, contents, (*filters, *contents.origin.where))
     parameters = contents.parameters
     runner.budget().check_fits(parameters)
     dataset = open_dataset(request.data, request.storage_options, runner)

@@ -7,25 +7,22 @@ from typing import Any
 
 from dask.delayed import Delayed
 
+from distsketch.commands import stored
 from distsketch.commands.ranking import passes
-from distsketch.commands.ranking.following import check_applies, following, with_stored_names
 from distsketch.commands.ranking.question import SIDES, Question, Side, key_of
 from distsketch.commands.request import Request
 from distsketch.errors import UsageError
+from distsketch.execution.graph import add, step
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
 from distsketch.folders import sums
 from distsketch.folders.finder import holds_sketches
-from distsketch.folders.selection import (
-    Chosen,
-    check_filters,
-    choose,
-    tell_overlap,
-)
+from distsketch.folders.selection import Chosen, check_filters, choose_sides, missing_from
 from distsketch.notes import tell
 from distsketch.results.findings import Findings
+from distsketch.results.missing import Missing
 from distsketch.results.result import Result
-from distsketch.sketch.contents import Contents
+from distsketch.sketch.mixed import labels_of
 from distsketch.sources.dataset import Dataset
 from distsketch.sources.files import FileDataset
 from distsketch.sources.open import bind_one, bind_sides, open_dataset
@@ -33,15 +30,27 @@ from distsketch.sources.open import bind_one, bind_sides, open_dataset
 
 def run(request: Request, runner: Runner) -> Result:
     chosen = _chosen(request)
-    question = _question(request, chosen, runner)
-    findings = with_stored_names(passes.answer(question, runner), [*chosen.values()], runner)
-    if not question.is_partial:
-        _tell_of_empty_side(findings)
-    return Result(findings)
+    if len(chosen) == 2:
+        result = stored.largest_keys(request, runner, chosen["after"], chosen["before"])
+    else:
+        findings = passes.answer(_question(request, chosen, runner), runner)
+        result = stored.result_of(findings, [*chosen.values()], runner)
+    if not result.findings.subject.is_partial:
+        _tell_of_empty_side(result.findings)
+    return result
 
 
 def lazily(request: Request, runner: Runner) -> Delayed:
-    return passes.answer_lazily(_question(request, _chosen(request), runner), runner)
+    chosen = _chosen(request)
+    if len(chosen) == 2:
+        result = stored.largest_keys(request, runner, chosen["after"], chosen["before"])
+        return step("take-result", add, result)
+    answer = passes.answer_lazily(_question(request, chosen, runner), runner)
+    return step("add-missing", _lacking, missing_from(*chosen.values()), after=[answer])
+
+
+def _lacking(missing: Missing, result: Result) -> Result:
+    return replace(result, absent=missing)
 
 
 def _given(request: Request, side: Side) -> tuple[Any, tuple[str, ...]]:
@@ -54,34 +63,35 @@ def _given(request: Request, side: Side) -> tuple[Any, tuple[str, ...]]:
 
 def _chosen(request: Request) -> dict[Side, Chosen]:
     """Return the sketches of each side that is not data."""
-    if not request.has("after") and not (request.before_where and request.after_where):
+    has_filters = request.before_where and request.after_where
+    if request.last and (request.has("after") or request.before_where or request.after_where):
+        raise UsageError("--last chooses both sides from one folder, with no --before or --after.")
+    if not (request.has("after") or has_filters or request.last):
         raise UsageError(
             "diff takes two datasets, or one with the filters --before and --after "
-            "(before_where and after_where in Python and job files)."
+            "(before_where and after_where in Python and job files), or a folder of sketches "
+            "with --last."
         )
-    chosen = {}
-    for side in SIDES:
-        source, where = _given(request, side)
-        if holds_sketches(source, request.storage_options):
-            chosen[side] = choose(source, where, request.storage_options, side)
-    if chosen and request.per:
-        raise UsageError("--per needs the rows of both sides: a sketch does not know their groups.")
-    if len(chosen) == 2:
-        tell_overlap(chosen["before"], chosen["after"])
-    return chosen
+    given = [request.before, request.after] if request.has("after") else [request.before]
+    are_sketches = [holds_sketches(source, request.storage_options) for source in given]
+    sources = {side: given[-i] for i, side in enumerate(SIDES) if are_sketches[-i]}
+    if not sources and (request.last or request.matched):
+        option = "--last" if request.last else "--matched"
+        raise UsageError(f"{option} chooses among sketches, and this is data. Use filters for it.")
+    if len(sources) == 1 and request.per:
+        raise UsageError("--per needs the rows of both sides, or the sketches of both.")
+    filters: dict[Side, Sequence[str]] = {
+        "before": request.before_where,
+        "after": request.after_where,
+    }
+    return choose_sides(sources, filters, stored.choice_of(request))
 
 
 def _question(request: Request, chosen: dict[Side, Chosen], runner: Runner) -> Question:
     if not chosen:
         return _of_data(request, runner)
-    sketches = {side: sums.total(each, runner) for side, each in chosen.items()}
-    if len(sketches) == 1:
-        return _against_sketch(request, chosen, sketches, runner)
-    for side in SIDES:
-        check_filters(chosen[side], sketches[side].origin.where)
-    check_applies(request, sketches["after"])
-    sums.compare_sides(sketches["before"].origin, sketches["after"].origin)
-    return Question.of(request, runner, {}, sketches)
+    ((side, sketches),) = chosen.items()
+    return _against_sketch(request, side, sketches, runner)
 
 
 def _of_data(request: Request, runner: Runner) -> Question:
@@ -103,23 +113,22 @@ def _of_data(request: Request, runner: Runner) -> Question:
     return Question.of(request, runner, {side: scans[side] for side in SIDES})
 
 
-def _against_sketch(
-    request: Request, chosen: dict[Side, Chosen], sketches: dict[Side, Contents], runner: Runner
-) -> Question:
+def _against_sketch(request: Request, sketched: Side, chosen: Chosen, runner: Runner) -> Question:
     """Read the side that is data as the other side's sketch was made."""
-    ((sketched, sketch),) = sketches.items()
+    terms = sums.total(chosen, runner).terms
+    sketch = labels_of(terms)
     (side,) = (side for side in SIDES if side != sketched)
     # --where may be meant for the data alone, but a filter for the sketch's own side must apply.
-    own = tuple(text for text in chosen[sketched].other_filters if text not in request.where)
-    check_filters(replace(chosen[sketched], other_filters=own), sketch.origin.where)
+    own = tuple(text for text in chosen.other_filters if text not in request.where)
+    check_filters(replace(chosen, other_filters=own), sketch.origin.where)
     data, where = _given(request, side)
-    query = following(request, sketch, where)
+    query = stored.following(request, sketch, where)
     dataset = open_dataset(data, request.storage_options, runner)
     _check_filters_settled(sketch.origin.where, where, dataset, query, side)
     scan = bind_sides({side: (dataset, query)}, sketch.key_types)[side]
     origins = {sketched: sketch.origin, side: scan.origin}
     sums.compare_sides(origins["before"], origins["after"])
-    return Question.of(request, runner, {side: scan}, sketches)
+    return Question.of(request, runner, {side: scan}, {sketched: terms})
 
 
 def _check_filters_settled(

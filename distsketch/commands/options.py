@@ -49,6 +49,7 @@ def _option(kind: Kind, commands: str, usage: str = "", help: str = "", default:
 _ENCODING = "top diff encode"
 _READING = f"{_ENCODING} decode compare"
 _RANKING = "top diff decode"
+_OF_FOLDERS = "diff decode query history merge"
 _SHOWING = f"{_RANKING} compare history query"
 _ALL = f"{_SHOWING} encode merge"
 
@@ -119,9 +120,21 @@ class Options:
     )
     per: str | None = _option(
         Kind.TEXT,
-        "top diff",
+        _RANKING,
         "--per COL",
-        "List the top keys within each value of this column or expression.",
+        "List the top keys within each value of this column or expression, or label of sketches.",
+    )
+    last: int | None = _option(
+        Kind.WHOLE,
+        _OF_FOLDERS,
+        "--last N",
+        "Choose the last N periods of a folder of sketches. diff holds them against the N before.",
+    )
+    matched: bool = _option(
+        Kind.SWITCH,
+        _OF_FOLDERS,
+        "--matched",
+        "Leave out each member of a folder, such as a site, that lacks one of the chosen periods.",
     )
     by: str | None = _option(
         Kind.TEXT,
@@ -206,6 +219,12 @@ class Options:
         f"{_RANKING} compare",
         "--exact",
         "Give the true answer, however many passes it takes.",
+    )
+    fail_above: float | None = _option(
+        Kind.NUMBER,
+        _RANKING,
+        "--fail-above AMOUNT",
+        "Exit with 3 if the whole interval of a listed key is further than this from zero.",
     )
     sides: bool = _option(
         Kind.SWITCH, "diff", "--sides", "Add the totals before and after to CSV and Parquet."

@@ -1,9 +1,11 @@
 """A checked request. The command line, a job file and a Python call all build one."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
+from decimal import Decimal
 from functools import cached_property
 from importlib import import_module
 from typing import Any, Protocol, cast
@@ -53,6 +55,10 @@ class Request(Options):
             if self.has(name):
                 object.__setattr__(self, name, _checked(name, getattr(self, name)))
         whole_number("n", self.n, 0 if self.command == "compare" else 1)
+        if self.has("last"):
+            whole_number("--last", self.last, 1)
+        if self.fail_above is not None and not 0 <= float(self.fail_above) < math.inf:
+            raise UsageError(f"--fail-above is a number, 0 or more, not {self.fail_above}.")
         if self.command == "encode":
             self._check_encode()
         _ = self.query  # Parses the filters, so that a faulty one is refused here.
@@ -139,10 +145,11 @@ def is_of_kind(value: Any, kind: Kind) -> bool:
         return isinstance(value, str | numbers.Integral)
     if kind in (Kind.WHOLE, Kind.NUMBER) and isinstance(value, bool):
         return False
+    if kind is Kind.NUMBER:
+        return isinstance(value, numbers.Real | Decimal)
     classes: dict[Kind, type] = {
         Kind.TEXT: str,
         Kind.WHOLE: numbers.Integral,
-        Kind.NUMBER: numbers.Real,
         Kind.SWITCH: bool,
         Kind.TABLE: Mapping,
     }

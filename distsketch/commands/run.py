@@ -1,5 +1,6 @@
 """Running a request, for the command line and for Python. Call these within `notes.collected`."""
 
+from dataclasses import replace
 from typing import Any
 
 from dask.delayed import Delayed
@@ -14,7 +15,7 @@ from distsketch.results.value import Value
 
 def run(request: Request, runner: Runner) -> Any:
     """Compute the command's value. A result gets the notes that this job has told."""
-    return _with_notes((), request.module.run(request, runner))
+    return _finished((), request.fail_above, request.module.run(request, runner))
 
 
 def run_lazily(request: Request, runner: Runner) -> Delayed:
@@ -22,15 +23,18 @@ def run_lazily(request: Request, runner: Runner) -> Delayed:
     if not (lazily := getattr(request.module, "lazily", None)):
         raise UsageError(f"{request.command} does not take compute=False.")
     value = lazily(request, runner)
-    return step("add-notes", _with_notes_later, notes.told(), after=[value])
+    return step("add-notes", _finished_later, notes.told(), request.fail_above, after=[value])
 
 
-def _with_notes_later(of_planning: tuple[str, ...], value: Any) -> Any:
+def _finished_later(of_planning: tuple[str, ...], limit: float | None, value: Any) -> Any:
     with notes.collected():
-        return _with_notes(of_planning, value)
+        return _finished(of_planning, limit, value)
 
 
-def _with_notes(earlier: tuple[str, ...], value: Any) -> Any:
+def _finished(earlier: tuple[str, ...], limit: float | None, value: Any) -> Any:
+    """Give a result the limit of --fail-above, if there is one, and then its notes."""
+    if limit is not None:
+        value = replace(value, limit=limit)
     if not isinstance(value, Value):
         return value
     for caution in value.cautions:

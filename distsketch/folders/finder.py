@@ -21,6 +21,7 @@ from distsketch.storage import globs
 from distsketch.storage.location import Location, StorageOptions
 from distsketch.storage.output import check_sketches, is_parquet, is_result
 from distsketch.storage.stamps import Entry
+from distsketch.storage.trees import child
 
 _ENDING = ".sketch"
 
@@ -32,6 +33,19 @@ class Stored:
     source: Location | Contents | RowContents
     name: str
     labels: Labels = field(default_factory=dict)
+    depth: int = 0  # How many subfolders lie between the folder that was named and the file.
+
+    @property
+    def own_label(self) -> str | None:
+        """The label in the file's own name, or of the period that an object was encoded for."""
+        is_named = not isinstance(self.source, Location) or "=" in self.source.name
+        return next(reversed(self.labels), None) if is_named else None
+
+    @property
+    def subfolders(self) -> list[str]:
+        """The labels of the subfolders that it was found in."""
+        names = [name for name in self.labels if name != self.own_label] if self.depth else []
+        return names[-self.depth :]
 
     @property
     def holds_rows(self) -> bool:
@@ -94,12 +108,13 @@ def holds_sketches(side: Any, storage: StorageOptions | None) -> bool:
 def _stored_at(location: Location) -> list[Stored]:
     search = _Search(location)
     if search.names_one_file:
-        files = [location]
-    elif not (files := list(search.sketches_in(search.matches))):
+        depths = [(location, 0)]
+    elif not (depths := list(search.sketches_in(search.matches))):
         raise DistsketchError(f"There are no .sketch files in {location}. For Parquet, use 'top'.")
     if search.hidden:
         tell(f"Skipped as hidden: {some(search.hidden)}.")
-    found = [Stored(each, str(each), labels.of_file(each)) for each in files]
+    files = [each for each, _ in depths]
+    found = [Stored(each, str(each), labels.of_file(each), depth) for each, depth in depths]
     # A running total may be merged into itself. A period of a folder has to be named for that.
     is_total = [search.names_one_file or not each.labels for each in found]
     check_sketches(files, totals=[each for each, own in zip(files, is_total, strict=True) if own])
@@ -118,20 +133,38 @@ class _Search:
         self._wants_hidden = globs.is_hidden(location.name)
         self.hidden: list[Location] = []  # The sketches that `sketches_in` has passed over.
 
-    def sketches_in(self, matches: Sequence[Entry]) -> Iterator[Location]:
-        """Yield the sketch files among some matches, and directly within those that are folders."""
+    def sketches_in(self, matches: Sequence[Entry]) -> Iterator[tuple[Location, int]]:
+        """Yield the sketch files among some matches, and within those that are folders.
+
+        A folder is read with its NAME=VALUE subfolders. Each file comes with its depth in those.
+        """
         self._tree.will_list([match.path for match in matches if match.is_folder])
         for match in matches:
             location = self._locate(match.path)
             is_hidden = globs.is_hidden(location.name) and not self._wants_hidden
-            if not match.is_folder:
-                files = [(location, is_hidden)] if file.is_sketch(location) else []
+            if match.is_folder:
+                files = self._below(match.path, (self._tree.identity(match.path),))
             else:
-                names = map(self._tree.unescaped, self._tree.names(match.path))
-                sketches = [name for name in names if name.endswith(_ENDING)]
-                files = [(location / name, is_hidden or globs.is_hidden(name)) for name in sketches]
-            self.hidden += [each for each, skip in files if skip and not each.name.startswith(".")]
-            yield from (each for each, skip in files if not skip)
+                files = iter([(location, 0)] if file.is_sketch(location) else [])
+            for each, depth in files:
+                if not is_hidden and not (match.is_folder and globs.is_hidden(each.name)):
+                    yield each, depth
+                elif not each.name.startswith("."):
+                    self.hidden.append(each)
+
+    def _below(self, folder: str, trail: tuple[str, ...]) -> Iterator[tuple[Location, int]]:
+        """`trail` has the folders down to this one, so that a link back to one is not followed."""
+        tree, location, labelled = self._tree, self._locate(folder), []
+        for name in tree.names(folder):
+            if (plain := tree.unescaped(name)).endswith(_ENDING):
+                yield location / plain, len(trail) - 1
+            elif "=" in plain[1:] and not globs.is_hidden(plain):
+                labelled.append(child(folder, name))
+        subfolders = [entry.path for entry in tree.entries(labelled) if entry.is_folder]
+        tree.will_list(subfolders)
+        for path in subfolders:
+            if (identity := tree.identity(path)) not in trail:
+                yield from self._below(path, (*trail, identity))
 
     def has_data(self) -> bool:
         """Whether there is a table or a Parquet file, at any depth. A result is no data."""

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
+import numpy as np
 import pyarrow as pa
 
 from distsketch.errors import UsageError
@@ -12,6 +13,9 @@ from distsketch.expr.query import Query
 from distsketch.expr.untyped import NULL_WORD, spelled_type
 from distsketch.expr.values import is_true, kind
 from distsketch.keys.arrays import from_bytes
+from distsketch.keys.indexing import keys_of
+from distsketch.results.key_list import KeyList
+from distsketch.sketch.book import names_of
 from distsketch.sources.partitions import partition_values
 from distsketch.storage.location import Location
 
@@ -100,6 +104,14 @@ def column(texts: Sequence[str | None]) -> pa.Array:
         with suppress(pa.ArrowInvalid):  # Nanoseconds.
             return _as_text(typed).cast(type_)
     return _as_text(texts) if any(text is not None for text in texts) else pa.nulls(len(texts))
+
+
+def as_keys(name: str, texts: Sequence[str | None]) -> KeyList:
+    """Return a label's values as the keys of a result."""
+    # Local times stay as they are spelled: a key would show them in UTC, or lose their offsets.
+    values = keys_of(pa.array(texts) if local_times(texts) else column(texts))
+    spelled = names_of(values.spell(np.arange(len(texts))))
+    return KeyList(values.types, values.indices, tuple(spelled), (name,))
 
 
 def _as_text(texts: Sequence[str | None]) -> pa.Array:

@@ -1,8 +1,8 @@
-"""Choosing among stored sketches by their labels, and saying which periods were chosen."""
+"""Choosing among stored sketches by their labels, and saying what is chosen and what is missing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from distsketch.errors import DistsketchError, UsageError, count, visible
@@ -11,78 +11,256 @@ from distsketch.expr.query import Query
 from distsketch.folders import labels
 from distsketch.folders.calendars import Calendar
 from distsketch.folders.finder import Stored, find
+from distsketch.folders.members import Pairs, Roles, in_order, spelled
 from distsketch.notes import tell
+from distsketch.results.missing import Missing
+from distsketch.results.text import listed
 from distsketch.sources.listing import some
 from distsketch.storage.location import StorageOptions
 
 _RUNS_NAMED = 8  # Of missing periods.
 
+# A member, and a period for which it has no sketch.
+_Absence = tuple[Pairs, Pairs]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The options that choose among sketches."""
+
+    where: Sequence[str] = ()
+    last: int | None = None
+    matched: bool = False
+    storage: StorageOptions | None = None
+
 
 @dataclass(frozen=True)
 class Chosen:
-    """The sketches whose labels pass some filters."""
+    """The sketches of one side of a question."""
 
     sketches: list[Stored]
-    label: str | None  # The label that stands for their periods, if all have one.
+    every: list[Stored]  # All that there were to choose from.
+    roles: Roles
+    periods: list[Pairs]  # Those that were asked for, and that some member has.
     label_filters: tuple[str, ...] = ()
     other_filters: tuple[str, ...] = ()  # Those that name no label. They would be about rows.
     calendar: Calendar | None = None  # Of all the periods that there were to choose from.
-    missing: Sequence[Sequence[str]] = ()  # Runs of periods that pass, and have no sketch.
+    gaps: Sequence[Sequence[str]] = ()  # Runs of periods that pass, and have no sketch.
+    absences: Sequence[_Absence] = ()
 
     @property
-    def periods(self) -> list[str]:
-        """The values of the label, in order, without null."""
-        return _values(self.sketches, self.label)
+    def label(self) -> str | None:
+        """The label that stands for their periods, if all have one."""
+        return self.roles.main
+
+    def by_label(self, name: str) -> dict[str | None, list[Stored]]:
+        """Group the sketches by a label, in order. Raises `UsageError` if any lacks it."""
+        _check_labelled(self.sketches, name, f"--per {name} cannot place")
+        values = in_order(((name, sketch.labels[name]),) for sketch in self.sketches)
+        groups: dict[str | None, list[Stored]] = {value: [] for ((_, value),) in values}
+        for sketch in self.sketches:
+            groups[sketch.labels[name]].append(sketch)
+        return groups
 
 
-def choose(
-    side: Any, where: Sequence[str], storage: StorageOptions | None, name: str = ""
-) -> Chosen:
-    """Find the sketches whose labels pass the filters, and say which periods they are.
+def choose(side: Any, choice: Choice) -> Chosen:
+    """Find the sketches that files, folders, globs or objects stand for, and choose among them.
 
-    `side` is files, folders, globs or sketch objects, and `name` is what notes call it.
+    Raises `DistsketchError` if that leaves none.
     """
-    every = find(side, storage)
+    return choose_terms(side, (), choice)[0]
+
+
+def choose_terms(added: Any, minus: Any, choice: Choice) -> tuple[Chosen, Chosen | None]:
+    """Choose the sketches to add, and any to subtract. The choice by labels applies to both."""
+    plus = _filtered(find(added, choice.storage), choice.where)
+    sides = {"": plus}
+    if not isinstance(minus, list | tuple) or minus:
+        less = _filtered(find(minus, choice.storage), plus.label_filters)
+        sides = {"added": plus, "subtracted": less}
+    if choice.last:
+        sides = {name: _within(side, plus.periods[-choice.last :]) for name, side in sides.items()}
+    # What is subtracted may well be a few of the members, so a sketch on either side will do.
+    both = [sketch for side in sides.values() for sketch in side.sketches]
+    sides = {name: _with_absences(side, both, both) for name, side in sides.items()}
+    first, *second = _settled(sides, choice).values()
+    return first, second[0] if second else None
+
+
+def choose_sides(
+    sources: Mapping[Any, Any], filters: Mapping[Any, Sequence[str]], choice: Choice
+) -> dict[Any, Chosen]:
+    """Choose the sketches of "before", "after" or both, each by its own `filters` too.
+
+    With `choice.last`, both sides must have one source.
+    """
+    is_one_folder = len(sources) == 2 and sources["before"] is sources["after"]
+    sides: dict[str, Chosen] = {}
+    for name, source in sources.items():
+        every = sides["before"].every if sides and is_one_folder else find(source, choice.storage)
+        sides[name] = _filtered(every, (*choice.where, *filters[name]))
+    if choice.last:
+        sides = _last_two_ranges(sides["after"], choice.last)
+    both = [sketch for side in sides.values() for sketch in side.sketches]
+    # Two folders with no member in common are not one fleet at two times.
+    members = [set(side.roles.members(side.sketches)) for side in sides.values()]
+    is_one_fleet = is_one_folder or bool(members and set.intersection(*members))
+    for name, side in sides.items():
+        sides[name] = _with_absences(side, both if is_one_fleet else side.sketches, side.sketches)
+    sides = _settled(sides, choice)
+    if len(sides) == 2:
+        _tell_overlap(sides["before"], sides["after"])
+    return sides
+
+
+def missing_from(*sides: Chosen | None) -> Missing:
+    """Return the sketches that the members lack, with their labels spelled as JSON has keys."""
+    chosen = [side for side in sides if side]
+    absences = list(dict.fromkeys(absence for side in chosen for absence in side.absences))
+    entries = [dict(member + period) for member, period in absences]
+    periods: dict[Pairs, list[Pairs]] = {}
+    for member, period in absences:
+        periods.setdefault(member, []).append(period)
+    for name in {name for entry in entries for name in entry}:
+        texts = list({s.labels[name] for side in chosen for s in side.every if name in s.labels})
+        keys = dict(zip(texts, labels.as_keys(name, texts).json(), strict=True))
+        entries = [e | {name: keys[e[name]]["key"]} if name in e else e for e in entries]
+    described = {
+        spelled(member): [spelled(period) for period in in_order(periods[member]) if period]
+        for member in in_order(periods)
+    }
+    return Missing(entries, described)
+
+
+def tell_of_missing(*sides: Chosen | None) -> None:
+    """Note what is missing, for a sum that has no summary to say so."""
+    if missing := missing_from(*sides):
+        tell(f"Incomplete: {missing.text}.")
+
+
+def _filtered(every: list[Stored], where: Sequence[str]) -> Chosen:
+    """Choose the sketches whose labels pass the filters."""
     known = list(dict.fromkeys(label for sketch in every for label in sketch.labels))
     on_labels = tuple(text for text in where if labels.is_about(text, known))
     others = tuple(text for text in where if text not in on_labels)
-    _check_labelled(every, on_labels, known)
-    passes = labels.passing([sketch.labels for sketch in every], on_labels)
-    sketches = [sketch for sketch, passed in zip(every, passes, strict=True) if passed]
-    label = _period_label(every)
-    values = _values(every, label)
+    for name in (
+        Query.of_filters(on_labels).resolved(known, "the labels").columns if on_labels else ()
+    ):
+        _check_labelled(every, name, f"A filter on '{name}' cannot choose")
+    roles = Roles.of(every)
+    label, sketches = roles.main, _passing(every, on_labels)
     if not sketches:
+        values = _values(every, label)
         there = f" They run from {_span(str(label), values)}." if values else ""
         raise DistsketchError(
             f"None of the {len(every):,} sketches passes {' and '.join(on_labels)}.{there}"
         )
     # With `country=DE`, a day that only other countries have is missing.
     on_period = [text for text in on_labels if label and labels.is_about(text, [label])]
-    in_series = labels.passing(
-        [s.labels for s in every], [f for f in on_labels if f not in on_period]
-    )
-    series = _values([s for s, passed in zip(every, in_series, strict=True) if passed], label)
+    series = _values(_passing(every, [f for f in on_labels if f not in on_period]), label)
     calendar = Calendar.of(series)
     # A local time that has no sketch has no known offset, so it cannot be held against an instant.
     is_unknown = bool(labels.local_times(series)) and any(map(labels.has_offset, on_period))
-    missing = calendar.missing(label, on_period) if label and calendar and not is_unknown else []
-    chosen = Chosen(sketches, label, on_labels, others, calendar, missing)
-    if on_labels or missing or (name and len(values) > 1):
-        tell(_described(chosen, len(every), name))
-    return chosen
+    gaps = calendar.missing(label, on_period) if label and calendar and not is_unknown else []
+    on_time = [text for text in on_labels if labels.is_about(text, roles.period)]
+    periods = roles.periods(_passing(every, on_time))
+    return Chosen(sketches, every, roles, periods, on_labels, others, calendar, gaps)
 
 
-def choose_terms(
-    added: Any, minus: Any, where: Sequence[str], storage: StorageOptions | None
-) -> tuple[Chosen, Chosen | None]:
-    """Choose the sketches to add, and any to subtract. Filters on labels apply to both."""
-    if isinstance(minus, list | tuple) and not minus:
-        return choose(added, where, storage), None
-    plus = choose(added, where, storage, "added")
-    return plus, choose(minus, plus.label_filters, storage, "subtracted")
+def _passing(sketches: Sequence[Stored], filters: Sequence[str]) -> list[Stored]:
+    passes = labels.passing([sketch.labels for sketch in sketches], filters)
+    return [sketch for sketch, passed in zip(sketches, passes, strict=True) if passed]
 
 
-def tell_overlap(before: Chosen, after: Chosen) -> None:
+def _within(chosen: Chosen, periods: Sequence[Pairs]) -> Chosen:
+    """Narrow a choice to a range of periods, for --last."""
+    roles, wanted = chosen.roles, set(periods)
+    if not roles.period or not periods:
+        raise UsageError("--last needs sketches that are named for periods, as day=DATE.sketch is.")
+    for name in roles.period:
+        _check_labelled(chosen.every, name, "--last cannot choose")
+    sketches = [sketch for sketch in chosen.sketches if roles.period_of(sketch.labels) in wanted]
+    if not sketches:
+        ends = " to ".join(dict.fromkeys(map(spelled, (periods[0], periods[-1]))))
+        passing = f" that passes {' and '.join(chosen.label_filters)}" * bool(chosen.label_filters)
+        raise DistsketchError(f"There is no sketch for {ends}{passing}.")
+    values = _values(sketches, chosen.label)
+    gaps = [
+        run
+        for run in chosen.gaps
+        if labels.in_order([values[0], run[0], values[-1]])[1] == run[0] and len(values) > 1
+    ]
+    return replace(chosen, sketches=sketches, periods=list(periods), gaps=gaps)
+
+
+def _last_two_ranges(chosen: Chosen, length: int) -> dict[str, Chosen]:
+    """Return the last `length` periods as after, and as many before them."""
+    periods, after = chosen.periods, _within(chosen, chosen.periods[-length:])
+    if len(periods) < 2 * length:
+        raise DistsketchError(
+            f"--last {length} compares {count(length, 'period')} with the {length:,} before, so it "
+            f"needs {2 * length:,}, and the sketches have {len(periods):,}."
+        )
+    return {"before": _within(chosen, periods[-2 * length : -length]), "after": after}
+
+
+def _with_absences(chosen: Chosen, asked: Sequence[Stored], held: Sequence[Stored]) -> Chosen:
+    """Expect each member of the `asked` sketches in each period, and see which are not `held`."""
+    roles = chosen.roles
+    if not roles.member:
+        return chosen
+    present = {(roles.member_of(each.labels), roles.period_of(each.labels)) for each in held}
+    absent = [
+        (member, period)
+        for member in filter(None, roles.members(asked))
+        for period in chosen.periods
+        if (member, period) not in present
+    ]
+    # Labels are typed by all their values, so the filters see the folder's beside these.
+    rows = [
+        *(dict(member + period) for member, period in absent),
+        *(s.labels for s in chosen.every),
+    ]
+    passes = labels.passing(rows, chosen.label_filters) if absent else []
+    return replace(
+        chosen, absences=[a for a, passed in zip(absent, passes, strict=False) if passed]
+    )
+
+
+def _settled(sides: dict[str, Chosen], choice: Choice) -> dict[str, Chosen]:
+    """Say what each side has, and with --matched leave out the members that lack a period."""
+    for name, side in sides.items():
+        has_periods = len(_values(side.every, side.label)) > 1
+        if side.label_filters or side.gaps or choice.last or (name and has_periods):
+            tell(_described(side, name))
+    _tell_of_silent(list(sides.values()))
+    lacking = {member for side in sides.values() for member, _ in side.absences}
+    if not choice.matched or not lacking:
+        return sides
+    who, matched = missing_from(*sides.values()).text, {}
+    for name, side in sides.items():
+        kept = [each for each in side.sketches if side.roles.member_of(each.labels) not in lacking]
+        if not kept:
+            raise DistsketchError(f"--matched leaves nothing: {who}.")
+        matched[name] = replace(side, sketches=kept, absences=())
+    tell(f"Left out by --matched: {who}.")
+    return matched
+
+
+def _tell_of_silent(sides: Sequence[Chosen]) -> None:
+    """Name the members that the folder has, and that have none of the chosen periods."""
+    heard = {member for side in sides for member in side.roles.members(side.sketches)}
+    silent: list[Pairs] = []
+    for side in sides:
+        if side.roles.member:
+            roles = side.roles
+            on_member = [f for f in side.label_filters if not labels.is_about(f, roles.period)]
+            silent += [m for m in roles.members(_passing(side.every, on_member)) if m not in heard]
+    if names := [spelled(member) for member in in_order(silent) if member]:
+        tell(f"No sketch for any of these periods: {listed(names)}.")
+
+
+def _tell_overlap(before: Chosen, after: Chosen) -> None:
     """Note any sketch that is on both sides. It cancels, which is easily done with <= and >=."""
     earlier = {sketch.source for sketch in before.sketches}
     if shared := [sketch.name for sketch in after.sketches if sketch.source in earlier]:
@@ -103,23 +281,13 @@ def check_filters(chosen: Chosen, recorded: Sequence[str]) -> None:
             )
 
 
-def _check_labelled(sketches: Sequence[Stored], filters: Sequence[str], known: list[str]) -> None:
+def _check_labelled(sketches: Sequence[Stored], label: str, refusal: str) -> None:
     """A sketch without the label would be left out in silence, though it may hold those periods."""
-    if not filters:
-        return
-    for label in Query.of_filters(filters).resolved(known, "the labels").columns:
-        if lacking := [sketch.name for sketch in sketches if label not in sketch.labels]:
-            raise UsageError(
-                f"A filter on '{label}' cannot choose {some(lacking)}, with no {label}=VALUE in "
-                "its name. Move it away, or name the others with a glob."
-            )
-
-
-def _period_label(sketches: Sequence[Stored]) -> str | None:
-    """Return the last label that all the sketches have. One that varies comes first."""
-    shared = [name for name in sketches[0].labels if all(name in s.labels for s in sketches)]
-    varying = [name for name in shared if len({s.labels[name] for s in sketches}) > 1]
-    return (varying or shared)[-1] if shared else None
+    if lacking := [sketch.name for sketch in sketches if label not in sketch.labels]:
+        raise UsageError(
+            f"{refusal} {some(lacking)}, with no {label}=VALUE in its name. "
+            "Move it away, or name the others with a glob."
+        )
 
 
 def _values(sketches: Sequence[Stored], label: str | None) -> list[str]:
@@ -131,18 +299,22 @@ def _span(label: str, values: Sequence[str]) -> str:
     return visible(f"{label}={values[0]}" + (f" to {values[-1]}" if len(values) > 1 else ""))
 
 
-def missing_text(missing: Sequence[Sequence[str]]) -> str:
+def gaps_text(gaps: Sequence[Sequence[str]]) -> str:
     """Name missing periods, with a long run by its ends."""
-    runs = [", ".join(run) if len(run) < 3 else f"{run[0]} to {run[-1]}" for run in missing]
-    more = sum(map(len, missing[_RUNS_NAMED:]))
+    runs = [", ".join(run) if len(run) < 3 else f"{run[0]} to {run[-1]}" for run in gaps]
+    more = sum(map(len, gaps[_RUNS_NAMED:]))
     return ", ".join(runs[:_RUNS_NAMED]) + (f" and {more:,} more" if more else "")
 
 
-def _described(chosen: Chosen, of: int, name: str) -> str:
-    start, periods = f"{name.capitalize()}: " if name else "", chosen.periods
-    if not periods:
-        return f"{start}{len(chosen.sketches):,} of {of:,} sketches."
-    text = f"{start}{count(len(periods), 'period')}, {_span(str(chosen.label), periods)}."
-    if absent := sum(map(len, chosen.missing)):
-        text += f" {absent:,} missing: {missing_text(chosen.missing)}."
+def _described(chosen: Chosen, name: str) -> str:
+    start, values = f"{name.capitalize()}: " if name else "", _values(chosen.sketches, chosen.label)
+    if not values:
+        return f"{start}{len(chosen.sketches):,} of {len(chosen.every):,} sketches."
+    periods, span = chosen.roles.periods(chosen.sketches), _span(str(chosen.label), values)
+    number = len(values)
+    if len(chosen.roles.period) > 1 and len(periods) > 1:
+        number, span = len(periods), f"{spelled(periods[0])} to {spelled(periods[-1])}"
+    text = f"{start}{count(number, 'period')}, {span}."
+    if absent := sum(map(len, chosen.gaps)):
+        text += f" {absent:,} missing: {gaps_text(chosen.gaps)}."
     return text

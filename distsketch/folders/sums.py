@@ -1,8 +1,10 @@
 """Summing stored sketches of either kind, a few at a time, and finding names that a sum lost."""
 
 import functools
+import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
@@ -15,69 +17,80 @@ from distsketch.execution.graph import Stage, step, tree_sum
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
 from distsketch.folders.finder import Stored, holds_sketches
+from distsketch.folders.members import Pairs, short_periods
 from distsketch.folders.periods.recipe import period_mark
-from distsketch.folders.selection import Chosen, choose
+from distsketch.folders.selection import Choice, Chosen, choose, tell_of_missing
 from distsketch.jit import Array
 from distsketch.keys.indexing import Name
 from distsketch.keys.kinds import KeyTypes
 from distsketch.notes import tell
-from distsketch.rows.sketch import RowContents, RowOrigin
+from distsketch.results.text import listed
+from distsketch.rows.sketch import RowContents
 from distsketch.sketch.book import Book
 from distsketch.sketch.contents import Contents, Origin
+from distsketch.sketch.mixed import labels_of
+from distsketch.sketch.parameters import Parameters
 from distsketch.storage.location import StorageOptions
 
 _Kind = TypeVar("_Kind", Contents, RowContents)
 
-# Sketch files that one task reads, one after the other.
-FILES_PER_TASK = 16
+# Sketch files that one task reads, one after the other, at the least.
+FILES_PER_TASK = 8
+# More files make tasks longer and not more, so that no more sums wait in memory.
+_TASKS_PER_THREAD = 4
+_IN_PAIRS = 1 << 30  # As the cells of a `tree_sum`: sums meet two by two, so few wait.
 
 # The identity of an input's rows, and whether they were added or subtracted.
 _Signed = tuple[int, bool]
 
 
 @dataclass(frozen=True)
-class Sum(Generic[_Kind]):
-    """A sum that knows which sketch each input came from, so that no rows count twice."""
+class Sources:
+    """Which sketches went into a sum, and which input each had, so that no rows count twice."""
 
-    contents: _Kind
     first: str  # The first sketch's name.
-    owners: dict[_Signed, str] = field(repr=False)  # Which sketch each part came from.
+    times: dict[int, int] = field(repr=False)  # How often each input was added, in all.
+    owners: dict[_Signed, str] = field(repr=False)  # Which sketch each input came from.
     # For each data file that was split into periods, and each way of splitting, one such sketch.
     splits: dict[tuple[_Signed, str], str] = field(repr=False)
     measures: dict[str, str]  # What the sketches measure, each with the first that does.
+    rows: dict[Pairs, int] = field(repr=False)  # Of each sketch, by its labels.
 
     @classmethod
-    def of(cls, contents: _Kind, name: str) -> "Sum[_Kind]":
-        origin = contents.origin
+    def of(cls, sketch: Stored, contents: Contents | RowContents) -> "Sources":
+        origin, name, splits, measures = contents.origin, sketch.name, {}, {}
         owners = {(part, times > 0): name for part, times in origin.parts.items()}
-        if isinstance(origin, RowOrigin):
-            return cls(contents, name, owners, {}, {})
-        splits = {}
-        if origin.period:
-            mark, by = period_mark(origin.period.name), origin.period.by
-            splits = {((part ^ mark, added), by): name for part, added in owners}
-        return cls(contents, name, owners, splits, {origin.measure: name} if origin.key else {})
+        if isinstance(origin, Origin):
+            measures = {origin.measure: name} if origin.key else {}
+            if origin.period:
+                mark, by = period_mark(origin.period.name), origin.period.by
+                splits = {((part ^ mark, added), by): name for part, added in owners}
+        rows = {tuple(sketch.labels.items()): contents.rows}
+        return cls(name, origin.parts, owners, splits, measures, rows)
 
-    def __add__(self, other: "Sum[_Kind]") -> "Sum[_Kind]":
-        ours, theirs = self.contents.origin.parts, other.contents.origin.parts
-        for part, times in theirs.items():
-            if ours.get(part, 0) * times > 0:
-                raise _counted_twice(self.owners[part, times > 0], other.owners[part, times > 0])
-        try:
-            total = self.contents + other.contents
-        except DistsketchError as error:
-            raise DistsketchError(f"{self.first} and {other.first}: {error}") from None
-        measures = self.measures | other.measures | self.measures  # The first of each, in order.
-        return Sum(
-            total, self.first, self.owners | other.owners, other.splits | self.splits, measures
+    def __add__(self, other: "Sources") -> "Sources":
+        """Raises `DistsketchError` if both have the same rows."""
+        times = dict(self.times)
+        for part, more in other.times.items():
+            if times.get(part, 0) * more > 0:
+                raise _counted_twice(self.owners[part, more > 0], other.owners[part, more > 0])
+            times[part] = times.get(part, 0) + more
+        return Sources(
+            self.first,
+            times,
+            self.owners | other.owners,
+            other.splits | self.splits,
+            self.measures | other.measures | self.measures,  # The first of each, in order.
+            self.rows | other.rows,
         )
 
-    def __neg__(self) -> "Sum[_Kind]":
-        owners = {(part, not added): name for (part, added), name in self.owners.items()}
-        splits = {
-            ((part, not added), by): name for ((part, added), by), name in self.splits.items()
-        }
-        return Sum(-self.contents, self.first, owners, splits, self.measures)
+    def __neg__(self) -> "Sources":
+        return replace(
+            self,
+            times={part: -times for part, times in self.times.items()},
+            owners={(part, not added): name for (part, added), name in self.owners.items()},
+            splits={((p, not added), by): name for ((p, added), by), name in self.splits.items()},
+        )
 
     def check_splits(self) -> None:
         """Refuse a whole file beside one of its periods, and warn of two ways to split one file."""
@@ -93,7 +106,59 @@ class Sum(Generic[_Kind]):
                 return
 
 
-sizeof.register(Sum, lambda total: total.contents.nbytes)
+@dataclass(frozen=True)
+class Sum(Generic[_Kind]):
+    """A sum of stored sketches. Those of each size and seed are summed apart."""
+
+    # For each Φ, the name of the first sketch that has it, and the sum. Row sketches have None.
+    sizes: dict[Parameters | None, tuple[str, _Kind]]
+    sources: Sources
+
+    @classmethod
+    def of(cls, sketch: Stored, contents: _Kind) -> "Sum[_Kind]":
+        size = contents.parameters if isinstance(contents, Contents) else None
+        return cls({size: (sketch.name, contents)}, Sources.of(sketch, contents))
+
+    @property
+    def terms(self) -> list[_Kind]:
+        """The sum of each size."""
+        return [contents for _, contents in self.sizes.values()]
+
+    def __add__(self, other: "Sum[_Kind]") -> "Sum[_Kind]":
+        """Raises `DistsketchError` if the sketches do not combine, or rows would count twice."""
+        sources, sizes = self.sources + other.sources, dict(self.sizes)
+        if other.sizes.keys() - sizes.keys():
+            check_comparable(self, other)
+        for size, (name, theirs) in other.sizes.items():
+            if size in sizes:
+                first, ours = sizes[size]
+                with _naming(first, name):
+                    sizes[size] = first, ours + theirs
+            else:
+                sizes[size] = name, theirs
+        return Sum(sizes, sources)
+
+    def __neg__(self) -> "Sum[_Kind]":
+        sizes = {size: (name, -contents) for size, (name, contents) in self.sizes.items()}
+        return Sum(sizes, -self.sources)
+
+
+sizeof.register(Sum, lambda total: sum(term.nbytes for term in total.terms))
+
+
+def check_comparable(ours: Sum[Any], theirs: Sum[Any]) -> None:
+    """Raise `DistsketchError` if two sums of totals by key differ in more than size and seed."""
+    with _naming(ours.sources.first, theirs.sources.first):
+        labels_of(ours.terms + theirs.terms)
+
+
+@contextmanager
+def _naming(first: str, second: str, advice: str = "") -> Iterator[None]:
+    """Say which two sketches an error in this block is about."""
+    try:
+        yield
+    except DistsketchError as error:
+        raise DistsketchError(f"{first} and {second}: {error}{advice}") from None
 
 
 def _counted_twice(owner: str, again: str) -> DistsketchError:
@@ -101,59 +166,79 @@ def _counted_twice(owner: str, again: str) -> DistsketchError:
     return DistsketchError(f"{cause}, so they would count twice. Leave one out.")
 
 
-def total(chosen: Chosen, runner: Runner, minus: Chosen | None = None) -> Contents:
+def total(chosen: Chosen, runner: Runner, minus: Chosen | None = None) -> Sum[Contents]:
     """Return the sum of sketches of totals by key, less others.
 
     Raises `DistsketchError` if they do not combine, or if any rows would count twice.
     """
-    cells = chosen.sketches[0].read().parameters.matrix.size
-    whole, *subtracted = _sums(Stored.read, [chosen, minus], runner, cells)
-    for part in (whole, *subtracted):
-        warn_of_mixed(part.measures)
-    for less in subtracted:
-        compare_sides(less.contents.origin, whole.contents.origin, (less.first, whole.first))
-        whole += -less
-    whole.check_splits()
-    return whole.contents
+    sides = [side.sketches for side in (chosen, minus) if side]
+    whole, *subtracted = sums_of(Stored.read, sides, runner)
+    check_sides([(part.sources, labels_of(part.terms).origin) for part in (whole, *subtracted)])
+    tell_of_short_periods(chosen, [part.sources.rows for part in (whole, *subtracted)])
+    return whole + -subtracted[0] if subtracted else whole
+
+
+def of_one_size(total: Sum[Contents], user: str) -> Contents:
+    """Return a sum that has one Φ, or raise `DistsketchError`. `user` is what needs that."""
+    (first, ours), *others = total.sizes.values()
+    advice = (
+        f" {user} needs one size and seed, so else choose the periods of one with --where. "
+        "decode, diff, query and history take the sketches as they are."
+    )
+    for name, theirs in others:
+        with _naming(first, name, advice):
+            ours.parameters.check_same(theirs.parameters)
+    return ours
 
 
 def total_rows(chosen: Chosen, runner: Runner, minus: Chosen | None = None) -> RowContents:
     """As `total`, for row sketches."""
-    whole, *subtracted = _sums(Stored.read_rows, [chosen, minus], runner)
-    for less in subtracted:
-        whole += -less
-    if whole.contents.rows < 0:
+    sides = [side.sketches for side in (chosen, minus) if side]
+    whole, *subtracted = sums_of(Stored.read_rows, sides, runner)
+    (contents,) = (whole + -subtracted[0] if subtracted else whole).terms
+    if contents.rows < 0:
         raise DistsketchError("More rows are subtracted than there are. To compare, use 'compare'.")
-    return whole.contents
+    return contents
 
 
 def as_row_sketch(side: Any, storage: StorageOptions | None, runner: Runner) -> RowContents | None:
     """Return the sum of the sketches that a side of `compare` names, or None if it is data."""
-    return total_rows(choose(side, (), storage), runner) if holds_sketches(side, storage) else None
+    if not holds_sketches(side, storage):
+        return None
+    chosen = choose(side, Choice(storage=storage))
+    tell_of_missing(chosen)
+    return total_rows(chosen, runner)
 
 
 def sum_of(read: Callable[[Stored], _Kind], sketches: Sequence[Stored]) -> Sum[_Kind]:
     """Sum some sketches in this thread, holding two at a time."""
-    terms = (Sum.of(read(sketch), sketch.name) for sketch in sketches)
-    return functools.reduce(operator.add, terms)
+    return functools.reduce(operator.add, (Sum.of(sketch, read(sketch)) for sketch in sketches))
 
 
-def _sums(
-    read: Callable[[Stored], _Kind], sides: Sequence[Chosen | None], runner: Runner, cells: int = 1
+def sum_graph(
+    read: Callable[[Stored], Any], sketches: Sequence[Stored], threads: int
+) -> tuple[Delayed, list[Delayed]]:
+    """Return the graph of a `Sum`, and the tasks in it that read."""
+    loads = _in_groups("load-sketches", functools.partial(sum_of, read), sketches, threads)
+    return tree_sum("sum-sketches", loads, _IN_PAIRS), loads
+
+
+def sums_of(
+    read: Callable[[Stored], _Kind], sides: Sequence[Sequence[Stored]], runner: Runner
 ) -> list[Sum[_Kind]]:
-    """Sum each side that there is, in a tree."""
-    load = functools.partial(sum_of, read)
-    loads = [_in_groups("load-sketches", load, side.sketches) for side in sides if side]
-    trees = [tree_sum("sum-sketches", leaves, cells) for leaves in loads]
-    return runner.compute(trees, "Merging", [task for each in loads for task in each])
+    """Sum the sketches of each side."""
+    graphs = [sum_graph(read, side, runner.threads) for side in sides]
+    loads = [task for _, tasks in graphs for task in tasks]
+    return runner.compute([graph for graph, _ in graphs], "Merging", loads)
 
 
 def _in_groups(
-    name: str, function: Callable[..., Any], sketches: Sequence[Stored]
+    name: str, function: Callable[..., Any], sketches: Sequence[Stored], threads: int
 ) -> list[Delayed]:
-    """Make a task for every few sketches."""
-    stage, starts = Stage(name), range(0, len(sketches), FILES_PER_TASK)
-    return [stage.task(function, sketches[start : start + FILES_PER_TASK]) for start in starts]
+    """Share the sketches between a few tasks for each thread."""
+    size = max(FILES_PER_TASK, math.ceil(len(sketches) / (_TASKS_PER_THREAD * threads)))
+    stage, starts = Stage(name), range(0, len(sketches), size)
+    return [stage.task(function, sketches[start : start + size]) for start in starts]
 
 
 def names_in(
@@ -175,18 +260,37 @@ def book_of(sides: Sequence[Chosen | None], indices: Array, runner: Runner) -> B
     sketches = [sketch for side in sides if side for sketch in side.sketches]
     if not len(indices) or len(sketches) < 2:
         return Book(complete=False)
-    tasks = _in_groups("find-names", functools.partial(_book_of, indices), sketches)
+    tasks = _in_groups("find-names", functools.partial(_book_of, indices), sketches, runner.threads)
     united = step("join-names", _united, after=tasks)
     book: Book = runner.compute([united], "Finding names", tasks)[0]
     return replace(book, complete=False)
 
 
 def _book_of(indices: Array, sketches: Sequence[Stored]) -> Book:
-    return _united(*(sketch.read().book.only(indices) for sketch in sketches))
+    books = (sketch.read().book.only(indices) for sketch in sketches)
+    return functools.reduce(Book.united, books)
 
 
 def _united(*books: Book) -> Book:
     return functools.reduce(Book.united, books)
+
+
+def check_sides(sides: Sequence[tuple[Sources, Origin]]) -> None:
+    """Check a sum, and any that is subtracted from it, for slips. See `Sources.check_splits`."""
+    (whole, origin), *subtracted = sides
+    for sources, _ in sides:
+        warn_of_mixed(sources.measures)
+    for less, its_origin in subtracted:
+        compare_sides(its_origin, origin, (less.first, whole.first))
+        whole += -less
+    whole.check_splits()
+
+
+def tell_of_short_periods(chosen: Chosen, counts: Sequence[Mapping[Pairs, int]]) -> None:
+    """Note the periods, among those that were read, that have far fewer rows than those nearby."""
+    rows = {labels: number for each in counts for labels, number in each.items()}
+    if short := short_periods(chosen.roles, chosen.every, rows):
+        tell(f"Far fewer rows than the periods nearby, so perhaps partial: {listed(short, '; ')}.")
 
 
 def warn_of_mixed(measures: dict[str, str]) -> None:

@@ -74,7 +74,7 @@ class HistoryReport(Report[History]):
         return "\n".join(parts)
 
     def facts(self) -> dict[str, str]:
-        return {"where": " and ".join(self.value.where), "missing": self.value.missing}
+        return {"where": " and ".join(self.value.where), "missing": self.value.gaps}
 
     def fields(self) -> dict[str, Any]:
         history = self.value
@@ -87,6 +87,7 @@ class HistoryReport(Report[History]):
             ),
             "exact": history.exact,
             "complete": history.complete,
+            "missing": history.missing,
         }
 
     def arrow(self, *, for_csv: bool) -> pa.Table:

@@ -1,5 +1,6 @@
 """The report of a list of keys, from `top`, `diff`, `decode` or `query`."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from html import escape
@@ -15,13 +16,15 @@ from distsketch.render.page import notebook_output, paragraph
 from distsketch.render.report import Report, csv_keys
 from distsketch.render.screen import Screen, bars
 from distsketch.render.table import Column, Table, key_columns, number_format
-from distsketch.results.findings import Findings, Items, Listing, Number
+from distsketch.results.findings import Findings, Items, Listing, Number, Sides
 from distsketch.results.result import Result
 from distsketch.results.summary import statement
 from distsketch.results.text import rounded
 
 _NARROWEST_KEY = 8
 _UNKNOWN = "?"
+_MOST_SHARE_PLACES = 5  # Of a percentage. The largest share gets two digits, as far as this.
+_LARGEST_SHARE = 10  # Where totals cancel further than this, shares of what is left say nothing.
 
 
 @dataclass
@@ -45,9 +48,24 @@ class ResultReport(Report[Result]):
     def size(self) -> str:
         return count(len(self.value), "key")
 
+    @property
+    def status(self) -> int:
+        return 3 if self.value.alert_rows else 0
+
+    @property
+    def _overall(self) -> str:
+        """The sum over all keys, as a sentence. An empty list has none."""
+        findings, total = self.value.findings, self.value.total
+        if total is None or not len(self.value):
+            return ""
+        style = number_format([total], [], abs(float(total)) or 1.0)
+        if findings.subject.has_sides or findings.listings[0].side_rows:
+            return f"Change over all keys: {total:{'+' if total else ''}{style}}."
+        return f"Total over all keys: {total:{style}}."
+
     def lines(self, screen: Screen) -> list[str]:
         """On a narrow screen, bars give way first, and then long keys."""
-        summary = screen.wrapped(self.value.summary)
+        summary = [*screen.wrapped(self._overall), *screen.wrapped(self.value.summary)]
         if not len(self.value):
             return summary
         whole = _table(self.value.findings)
@@ -59,11 +77,13 @@ class ResultReport(Report[Result]):
 
     def body(self) -> str:
         """Each group has a section, with its own statement, scale and table."""
-        subject, parts = self.value.findings.subject, [paragraph(self.value.summary)]
+        subject, parts = self.value.findings.subject, [paragraph(self._overall, self.value.summary)]
         for listing in self.value.findings.listings:
             if subject.per is not None and listing.rows:
                 parts.append(f"<h2>{escape(subject.group_text(listing.group))}</h2>")
-                parts.append(paragraph(statement(listing, subject)))
+                parts.append(
+                    paragraph(statement(listing, subject, lacks_rows=self._lacks(listing)))
+                )
             if len(listing.items):
                 findings = Findings(replace(subject, per=None), (listing,))
                 table = replace(_table(findings), title="Keys" if subject.per is None else "")
@@ -83,22 +103,35 @@ class ResultReport(Report[Result]):
     def fields(self) -> dict[str, Any]:
         findings, subject = self.value.findings, self.value.findings.subject
         fields = {"items": _items(findings), **_quality(self.value), "total": self.value.total}
+        fields["missing"] = self.value.missing
+        if self.value.limit is not None:
+            keys = findings.items.keys.take(self.value.alert_rows).json()
+            fields["alerts"] = [key.get("key", key.get("fingerprint")) for key in keys]
         if subject.per is not None:
             fields["groups"] = [
                 {"group": json_value(subject.group_type, listing.group), **_quality(listing)}
+                | {"complete": listing.complete and not self._lacks(listing)}
                 for listing in findings.listings
                 if listing.rows
             ]
         return fields
 
+    def _lacks(self, listing: Listing) -> bool:
+        """Whether a sketch of this listing's group is missing."""
+        subject = self.value.findings.subject
+        group = json_value(subject.group_type, listing.group)
+        return any(entry.get(str(subject.per)) == group for entry in self.value.missing)
+
     def arrow(self, *, for_csv: bool) -> pa.Table:
         return self.value.findings.arrow(csv_keys if for_csv else arrow_values, sides=self.sides)
 
     def python_repr(self) -> str:
-        return "\n".join([*_table(self.value.findings).text(Screen()), self.value.summary])
+        lines = [*_table(self.value.findings).text(Screen()), self._overall, self.value.summary]
+        return "\n".join(filter(None, lines))
 
     def notebook(self) -> str:
-        return notebook_output(_table(self.value.findings).html() + paragraph(self.value.summary))
+        sentences = paragraph(self._overall, self.value.summary)
+        return notebook_output(_table(self.value.findings).html() + sentences)
 
 
 def _items(findings: Findings) -> Iterator[dict[str, Any]]:
@@ -107,7 +140,11 @@ def _items(findings: Findings) -> Iterator[dict[str, Any]]:
         zip(findings.groups, findings.items.keys.json(), strict=True)
     ):
         grouped = {} if subject.per is None else {"group": json_value(subject.group_type, group)}
-        yield grouped | key | {name: column[row] for name, column in numbers.items()}
+        item = grouped | key | {name: column[row] for name, column in numbers.items()}
+        for side in ("before", "after") if subject.has_sides else ():
+            if item[side] is None:
+                item[f"{side}_estimate"] = getattr(findings.sides[row], side)
+        yield item
 
 
 def _quality(whole: Result | Listing) -> dict[str, Any]:
@@ -121,8 +158,8 @@ def _table(findings: Findings) -> Table:
     if subject.per is not None:
         groups = [subject.group_text(group) for group in findings.groups]
         columns.insert(0, Column(visible(subject.per), groups))
-    if any(total is not None for side in items.sides for total in side):
-        percents = list(map(_percent, items.before, items.estimates.tolist()))
+    if any(sides.before is not None for sides in findings.sides):
+        percents = list(map(_percent, findings.sides, items.estimates.tolist(), items.known))
         columns += [
             Column("before", texts["before"], "number"),
             Column("after", texts["after"], "number"),
@@ -133,6 +170,13 @@ def _table(findings: Findings) -> Table:
         columns.append(Column(visible(subject.weight), texts["estimate"], "number"))
     if not items.known.all():
         columns.append(Column("95%", texts["margin"], "margin"))
+    shares = [share for listing in findings.listings for share in listing.shares]
+    known = [abs(share) for share in shares if share is not None]
+    if 0 < max(known, default=0) < _LARGEST_SHARE:
+        places = max(1, min(-1 - math.floor(math.log10(max(known))), _MOST_SHARE_PLACES))
+        columns.append(
+            Column("share", ["" if s is None else f"{s:.{places}%}" for s in shares], "number")
+        )
     return Table(columns)
 
 
@@ -144,11 +188,17 @@ def _texts(findings: Findings) -> dict[str, list[str]]:
     smallest = min((abs(float(number)) for number in numbers if number), default=1.0)
     style = number_format(numbers, [margin for margin in margins if margin is not None], smallest)
     sign = "+" if findings.subject.has_sides or min(estimates, default=0) < 0 else ""
+
+    def side(exact: Number | None, estimate: Number | None) -> str:
+        if estimate is None:
+            return _UNKNOWN
+        return ("~" if exact is None else "") + format(estimate, style)
+
     return {
         "estimate": [format(total, sign + style) for total in estimates],
         "margin": ["exact" if margin is None else f"± {margin:{style}}" for margin in margins],
-        "before": [_UNKNOWN if total is None else format(total, style) for total in items.before],
-        "after": [_UNKNOWN if total is None else format(total, style) for total in items.after],
+        "before": list(map(side, items.before, (each.before for each in findings.sides))),
+        "after": list(map(side, items.after, (each.after for each in findings.sides))),
     }
 
 
@@ -161,14 +211,15 @@ def _margins(items: Items) -> list[Number | None]:
     ]
 
 
-def _percent(before: Number | None, change: Number) -> str:
+def _percent(sides: Sides, change: Number, is_exact: bool) -> str:
     """Return a change as a share of the size of what it started from."""
-    if before is None:
+    if sides.before is None:
         return _UNKNOWN
-    if not before:
-        return "new"
-    percent = 100 * float(change) / abs(float(before))
-    return f"{percent:+,.{1 if abs(percent) < 1000 else 0}f}%"
+    if not sides.before or (sides.may_be_new and change > 0):
+        return "new?" if sides.may_be_new else "new"
+    percent = 100 * float(change) / abs(float(sides.before))
+    mark = "" if is_exact and sides.is_exact else "~"
+    return f"{mark}{percent:+,.{1 if abs(percent) < 1000 else 0}f}%"
 
 
 def _relative_totals(findings: Findings) -> list[float]:

@@ -1,10 +1,10 @@
 """What a question found, as plain values. Every form of a result is made from these."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -85,6 +85,15 @@ class Items:
         )
 
 
+class Sides(NamedTuple):
+    """A key's total before and after a change, exact or estimated. None where nothing is known."""
+
+    before: Number | None = None
+    after: Number | None = None
+    is_exact: bool = False  # Whether `before` is.
+    may_be_new: bool = False  # Whether `before` is an estimate whose interval holds zero.
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Listing:
     """The list from one sketch, and how far to trust it."""
@@ -104,6 +113,36 @@ class Listing:
     advice: Size | None = None  # A size that should complete the list, if any would.
     rival: float = 0.0  # The largest |total| that a key which was found, and not listed, may have.
     group: Spelling = None
+    # In a change, what the earlier side's own sketch says of each index: an estimate, low and high.
+    rough_before: Mapping[int, tuple[Number, Number, Number]] = field(default_factory=dict)
+    sizes: int = 1  # In a change, how many sizes and seeds of sketch were decoded apart.
+    never_negative: bool = False  # In a change, whether neither side had a negative weight.
+
+    @property
+    def shares(self) -> list[float | None]:
+        """Each total over `net`, or None if that is zero or not known."""
+        return [float(t) / float(self.net) if self.net else None for t in self.items.estimates]
+
+    @property
+    def sides(self) -> list[Sides]:
+        """Each item's two sides, which differ by its estimate. It is empty if this is no change."""
+        items, sides = self.items, []
+        changes: Any = zip(
+            *(a.tolist() for a in (items.estimates, items.low, items.high)), strict=True
+        )
+        rows: Any = zip(items.keys.indices.tolist(), *items.sides, changes, strict=False)
+        for index, before, after, (change, low, high) in rows:
+            if before is not None:
+                sides.append(Sides(before, before + change if after is None else after, True))
+            elif after is not None:
+                sides.append(Sides(after - change, after, may_be_new=low <= after <= high))
+            elif index in self.rough_before:
+                before, least, most = self.rough_before[index]
+                before = max(before, -change) if self.never_negative else before
+                sides.append(Sides(before, before + change, may_be_new=least <= 0 <= most))
+            else:
+                sides.append(Sides())
+        return sides
 
     @property
     def exact(self) -> bool:
@@ -167,6 +206,11 @@ class Findings:
     def items(self) -> Items:
         items = Items.joined([listing.items for listing in self.listings])
         return replace(items, keys=replace(items.keys, columns=self.subject.key))
+
+    @cached_property
+    def sides(self) -> list[Sides]:
+        """In a change, each item's totals before and after."""
+        return [sides for listing in self.listings for sides in listing.sides]
 
     @property
     def groups(self) -> list[Spelling]:

@@ -1,6 +1,6 @@
 """History: the totals of some keys in each period."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,9 @@ from distsketch.errors import count
 from distsketch.jit import Array
 from distsketch.keys.spellings import arrow_values, decimal_array
 from distsketch.results.key_list import KeyList, ToArray
+from distsketch.results.missing import Missing
 from distsketch.results.text import rounded
-from distsketch.results.value import Value, to_pandas
+from distsketch.results.value import Value, renamed, to_pandas
 
 _COLUMNS = ("period", "estimate", "low", "high")
 
@@ -37,7 +38,8 @@ class History(Value):
         estimates: The totals, with a row for each key and a column for each period.
         low, high: A 95% interval for each total.
         exact: Whether every total is exact.
-        complete: Whether no key that belongs in the list is likely to be missing.
+        complete: Whether no key that belongs in the list, and no member's sketch, is missing.
+        missing: As in a `Result`.
     """
 
     estimates: Array
@@ -49,7 +51,8 @@ class History(Value):
     steps: list[int]  # Each period's place on a calendar that also has the missing ones.
     weight: str  # What the totals are of.
     where: tuple[str, ...] = ()
-    missing: str = ""  # The periods of the range that have no sketch, for people.
+    gaps: str = ""  # The periods of the range that have no sketch at all, for people.
+    absent: Missing = field(default_factory=Missing)
     ranking: Ranking | None = None
 
     def __len__(self) -> int:
@@ -65,7 +68,11 @@ class History(Value):
 
     @property
     def complete(self) -> bool:
-        return self.ranking is None or self.ranking.complete
+        return not self.absent and (self.ranking is None or self.ranking.complete)
+
+    @property
+    def missing(self) -> list[dict[str, Any]]:
+        return self.absent.entries
 
     @property
     def is_change(self) -> bool:
@@ -74,11 +81,15 @@ class History(Value):
 
     @property
     def summary(self) -> str:
-        """One line on how far to trust the totals, and on whether keys may be missing."""
-        if self.ranking and self.complete and not len(self):
+        """One line on how far to trust the totals, and on whether anything is missing."""
+        return f"{self.absent.warning} {self._statement}" if self.absent else self._statement
+
+    @property
+    def _statement(self) -> str:
+        if self.ranking and self.ranking.complete and not len(self):
             return "No key differs from its mean." if self.is_change else "Every total is zero."
         totals = "Exact." if self.exact else "An interval holds its total 95 times in 100."
-        if self.ranking is None or self.complete:
+        if self.ranking is None or self.ranking.complete:
             return totals
         gap = (
             f"Keys with a {self.ranking.by} under {rounded(self.ranking.threshold)} may be "
@@ -104,13 +115,18 @@ class History(Value):
         tables = {name: getattr(self, name)[rows] for name in ("estimates", "low", "high")}
         return replace(self, key_list=self.key_list.take(rows), **tables)
 
-    def to_arrow(self) -> pa.Table:
-        """Return a row for each key and period: `key`, `period`, `estimate`, `low` and `high`."""
-        return self.long_form(arrow_values)
+    def to_arrow(self, *, own_names: bool = False) -> pa.Table:
+        """Return a row for each key and period: `key`, `period`, `estimate`, `low` and `high`.
 
-    def to_pandas(self) -> Any:
+        With `own_names`, the first three are called as the key, the label and the weight are.
+        """
+        table, label = self.long_form(arrow_values), self.period_list.columns[0]
+        names = {**self.key_list.own_name, "period": label, "estimate": self.weight}
+        return renamed(table, names) if own_names else table
+
+    def to_pandas(self, *, own_names: bool = False) -> Any:
         """Return `to_arrow()` as a pandas DataFrame."""
-        return to_pandas(self.to_arrow())
+        return to_pandas(self.to_arrow(own_names=own_names))
 
     def long_form(self, convert: ToArray) -> pa.Table:
         """Return the table of `to_arrow`, with its keys and periods made by `convert`."""

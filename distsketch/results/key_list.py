@@ -82,6 +82,11 @@ class KeyList:
             for i, (label, type_) in enumerate(zip(self._labels(taken), self.types, strict=True))
         }
 
+    @property
+    def own_name(self) -> dict[str, str]:
+        """What `arrow`'s one column `key` is called in the data, where that is known."""
+        return {"key": self.columns[0]} if len(self.columns) == 1 else {}
+
     def fingerprints(self) -> dict[str, pa.Array]:
         """Return the column that stands for unnamed keys, or nothing if all have names."""
         if None not in self.names:

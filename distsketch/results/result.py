@@ -1,6 +1,7 @@
 """Result: keys, their totals, and how far to trust them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +12,10 @@ from distsketch.errors import count
 from distsketch.jit import Array
 from distsketch.keys.spellings import arrow_values, python_value
 from distsketch.results.findings import Findings, Number
+from distsketch.results.missing import Missing
 from distsketch.results.summary import summarise
-from distsketch.results.value import Value, to_pandas
+from distsketch.results.text import listed
+from distsketch.results.value import Value, renamed, to_pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,6 +23,8 @@ class Result(Value):
     """Keys and their totals, largest |total| first, or in the order asked."""
 
     findings: Findings
+    absent: Missing = field(default_factory=Missing)
+    limit: Number | None = None  # What --fail-above gave.
 
     def __len__(self) -> int:
         return len(self.findings.items)
@@ -55,6 +60,16 @@ class Result(Value):
         return list(self.findings.items.after) if self.findings.subject.has_sides else None
 
     @property
+    def before_estimates(self) -> list[Number | None] | None:
+        """As `before`, with an estimate where the exact total is not known."""
+        return [each.before for each in self.findings.sides] if self.before is not None else None
+
+    @property
+    def after_estimates(self) -> list[Number | None] | None:
+        """As `after`, with an estimate where the exact total is not known."""
+        return [each.after for each in self.findings.sides] if self.after is not None else None
+
+    @property
     def groups(self) -> list[Any] | None:
         """With `per`, the group of each key."""
         subject = self.findings.subject
@@ -69,8 +84,13 @@ class Result(Value):
 
     @property
     def complete(self) -> bool:
-        """Whether no key that belongs in the list is likely to be missing."""
-        return self.findings.complete
+        """Whether no key that belongs in the list, and no member's sketch, is missing."""
+        return self.findings.complete and not self.absent
+
+    @property
+    def missing(self) -> list[dict[str, Any]]:
+        """The labels of each sketch that a member of a folder lacks, among the chosen periods."""
+        return self.absent.entries
 
     @property
     def threshold(self) -> float:
@@ -94,8 +114,31 @@ class Result(Value):
         return None if None in nets else sum(nets)
 
     @property
+    def shares(self) -> list[float | None]:
+        """Each key's total over that of all keys, or of its group. None if that is 0 or unknown."""
+        return [share for listing in self.findings.listings for share in listing.shares]
+
+    @property
+    def alerts(self) -> list[Any]:
+        """The listed keys whose whole interval is beyond ±`fail_above`."""
+        return [self.keys[row] for row in self.alert_rows]
+
+    @cached_property
+    def alert_rows(self) -> list[int]:
+        """The places of the `alerts` among the keys."""
+        if self.limit is None:
+            return []
+        # As written: the float 0.3 is below the decimal total 0.3, and must not raise an alert.
+        is_float = self.findings.subject.kind == "float"
+        limit = float(self.limit) if is_float else Fraction(str(self.limit))
+        ends = zip(self.low.tolist(), self.high.tolist(), strict=True)
+        return [row for row, (low, high) in enumerate(ends) if low > limit or high < -limit]
+
+    @property
     def summary(self) -> str:
         """One line on how complete the answer is, and on what would help if it is not."""
+        if self.absent:
+            return f"{self.absent.warning} {summarise(self.findings, lacks_rows=True)}"
         return summarise(self.findings)
 
     @property
@@ -109,16 +152,34 @@ class Result(Value):
         if not self.rows and subject.where:
             row = "row of the files that differ" if subject.is_partial else "row"
             notes.append(f"No {row} passes the filter {' and '.join(subject.where)}.")
+        if self.alert_rows:
+            notes.append(self._alert)
         return notes
 
-    def to_arrow(self, *, sides: bool = False) -> pa.Table:
+    @property
+    def _alert(self) -> str:
+        findings, rows = self.findings, self.alert_rows
+        names = [", ".join(filter(None, key)) for key in findings.items.keys.take(rows).texts()]
+        if findings.subject.per is not None:
+            groups = findings.groups
+            pairs = zip(names, rows, strict=True)
+            names = [f"{name} ({findings.subject.group_text(groups[row])})" for name, row in pairs]
+        limit = f"{self.limit:,}".removesuffix(".0")
+        return f"Alert: {count(len(rows), 'key')} beyond ±{limit}: {listed(names, '; ')}."
+
+    def to_arrow(self, *, sides: bool = False, own_names: bool = False) -> pa.Table:
         """Return a table of `key` (or the key's columns), `estimate`, `low` and `high`.
 
         With `per`, `group` comes first. `sides` adds a diff's `before` and `after`. If a key has
-        no name, it is null there and a last column, `fingerprint`, stands for it.
+        no name, it is null there and a last column, `fingerprint`, stands for it. With
+        `own_names`, `key`, `group` and `estimate` are called as they are in the question.
         """
-        return self.findings.arrow(arrow_values, sides=sides)
+        findings, subject = self.findings, self.findings.subject
+        table = findings.arrow(arrow_values, sides=sides)
+        group = {"group": subject.per} if subject.per else {}
+        names = {**findings.items.keys.own_name, **group, "estimate": subject.weight}
+        return renamed(table, names) if own_names else table
 
-    def to_pandas(self, *, sides: bool = False) -> Any:
+    def to_pandas(self, *, sides: bool = False, own_names: bool = False) -> Any:
         """Return `to_arrow()` as a pandas DataFrame. Integer keys beside a null stay integers."""
-        return to_pandas(self.to_arrow(sides=sides))
+        return to_pandas(self.to_arrow(sides=sides, own_names=own_names))

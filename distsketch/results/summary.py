@@ -8,15 +8,15 @@ from distsketch.results.text import rounded
 _GROUPS_NAMED = 5
 
 
-def summarise(findings: Findings) -> str:
+def summarise(findings: Findings, *, lacks_rows: bool = False) -> str:
     """Return the `statement` of the one listing, or sentences on all the groups."""
     if findings.subject.per is None or not findings.rows:
-        return statement(findings.listings[0], findings.subject)
-    return _of_groups(findings)
+        return statement(findings.listings[0], findings.subject, lacks_rows=lacks_rows)
+    return _of_groups(findings, lacks_rows)
 
 
-def statement(listing: Listing, subject: Subject) -> str:
-    """Say how far one list can be trusted."""
+def statement(listing: Listing, subject: Subject, *, lacks_rows: bool = False) -> str:
+    """Say how far one list can be trusted. One that `lacks_rows` is never called complete."""
     rounding = f"Totals under {rounded(listing.rounding)} count as float rounding."
     if listing.asked is None:
         if not listing.exact:
@@ -24,11 +24,12 @@ def statement(listing: Listing, subject: Subject) -> str:
         return f"Exact. {rounding}" if listing.rounding else "Exact."
     bar = rounded(listing.threshold)
     if listing.explained:
-        explained = _explained(listing, subject)
+        explained = _explained(listing, subject, lacks_rows)
         return f"{explained} {rounding}" if listing.rounding else explained
     sentences = ["Exact totals."] if listing.exact else []
     if listing.complete:
-        sentences.append(f"Complete: a key above {bar} is found 99 times in 100.")
+        start = "A key" if lacks_rows else "Complete: a key"
+        sentences.append(f"{start} above {bar} is found 99 times in 100.")
     elif listing.is_above_threshold:
         sentences.append(
             f"Too close to call: a key that is not listed may have up to {rounded(listing.rival)}. "
@@ -47,10 +48,10 @@ def statement(listing: Listing, subject: Subject) -> str:
     return " ".join(sentences)
 
 
-def _explained(listing: Listing, subject: Subject) -> str:
+def _explained(listing: Listing, subject: Subject, lacks_rows: bool) -> str:
     listed, sign = len(listing.items), f"{subject.sign} " if subject.sign else ""
     if listed and listed == listing.found:
-        return f"Exact and complete: {count(listed, f'{sign}key')} in all."
+        return f"{_exact(lacks_rows)}: {count(listed, f'{sign}key')} in all."
     if listed:
         largest = f"{listed:,} largest" if listed > 1 else "largest"
         if listing.found is None:
@@ -70,6 +71,10 @@ def _explained(listing: Listing, subject: Subject) -> str:
     return "Exact: every total is zero."
 
 
+def _exact(lacks_rows: bool) -> str:
+    return "Exact for the sketches at hand" if lacks_rows else "Exact and complete"
+
+
 def _gap(listing: Listing, subject: Subject) -> str:
     listed = len(listing.items)
     if listed == listing.asked:
@@ -77,6 +82,8 @@ def _gap(listing: Listing, subject: Subject) -> str:
     if listed:
         return f"Found {listed:,} of {listing.asked:,}"
     which = f"no {subject.sign} key" if subject.sign else "no one key"
+    if listing.sizes > 1:  # Their cells do not cancel, so the totals may well be equal.
+        return f"Across {listing.sizes} sizes of sketch, {which} stands out"
     if listing.side_rows or subject.has_sides:
         return f"The totals differ, but {which} stands out"
     return f"Of the {subject.sign} keys, none stands out" if subject.sign else "Nothing stands out"
@@ -84,12 +91,16 @@ def _gap(listing: Listing, subject: Subject) -> str:
 
 def _size_of_change(listing: Listing) -> str:
     """A change spread over many keys must not read like no change."""
-    norm = f"norm (root of the sum of squares) of {rounded(listing.residual)}"
-    if listing.net is None:
-        return f"The changes not listed have a {norm}."
+    if not listing.net:  # The changes cancel, or their sum is not known.
+        if listing.sizes > 1:
+            return "Their sum is not known." if listing.net is None else "All changes sum to 0."
+        size = f"The changes not listed have a root sum of squares of {rounded(listing.residual)}."
+        return size if listing.net is None else f"All changes sum to 0. {size}"
     style = "+,.6g" if isinstance(listing.net, float) else "+,"
-    net = format(listing.net, style) if listing.net else "0"
-    return f"All changes sum to {net}, and those not listed have a {norm}."
+    unlisted = listing.net - sum(listing.items.estimates.tolist())
+    about = "" if listing.items.known.all() else "about "
+    rest = f", and those not listed to {about}{unlisted:{style}}" if len(listing.items) else ""
+    return f"All changes sum to {listing.net:{style}}{rest}."
 
 
 def _advice(listing: Listing, subject: Subject) -> str:
@@ -104,16 +115,17 @@ def _advice(listing: Listing, subject: Subject) -> str:
     return f"A sketch with -k {k} or --epsilon {epsilon:.2g} should complete the list."
 
 
-def _of_groups(findings: Findings) -> str:
+def _of_groups(findings: Findings, lacks_rows: bool) -> str:
     listings, groups = findings.listings, count(len(findings.listings), "group")
     if findings.subject.is_partial:
         groups += " with changed files"
     if all(listing.explained for listing in listings):
-        return f"Exact and complete in {'all ' if len(listings) > 1 else ''}{groups}."
+        return f"{_exact(lacks_rows)} in {'all ' if len(listings) > 1 else ''}{groups}."
     sentences = ["Exact totals."] if findings.exact else []
     gaps = [listing for listing in listings if not listing.complete]
     if not gaps:
-        sentences.append(f"Complete in {groups}: each list ends above its group's threshold.")
+        start = "In" if lacks_rows else "Complete in"
+        sentences.append(f"{start} {groups}: each list ends above its group's threshold.")
         return " ".join(sentences)
     bars = [
         f"{findings.subject.group_text(gap.group)} under {rounded(max(gap.threshold, gap.rival))}"

@@ -3,6 +3,7 @@
 import datetime as dt
 import json
 import math
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -11,6 +12,7 @@ from distsketch.keys.spellings import json_value, spell_python
 
 # The most characters of a key that a notebook or a page shows.
 _LONGEST_KEY = 300
+_MOST_LISTED = 5  # Names in one sentence.
 _NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
 
 
@@ -22,6 +24,12 @@ def key_text(value: Any) -> str:
     text = visible(value if len(value) <= _LONGEST_KEY else f"{value[:half]}…{value[-half:]}")
     misleading = value in ("", "null") or value != value.strip() or value.startswith("<unnamed ")
     return f'"{text}"' if misleading else text
+
+
+def listed(names: Sequence[str], separator: str = ", ") -> str:
+    """Join the first few names, and count the rest."""
+    more = len(names) - _MOST_LISTED
+    return separator.join(names[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def rounded(value: float) -> str:

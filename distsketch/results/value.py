@@ -1,7 +1,7 @@
 """What the results of all commands share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -62,6 +62,15 @@ def import_pandas() -> Any:
     except ImportError:
         raise DistsketchError("to_pandas needs pandas: pip install pandas") from None
     return pandas
+
+
+def renamed(table: pa.Table, names: Mapping[str, str]) -> pa.Table:
+    """Rename columns, except where another column has the new name."""
+    columns = list(table.column_names)
+    for old, new in names.items():
+        if old in columns and new not in columns:
+            columns[columns.index(old)] = new
+    return table.rename_columns(columns)
 
 
 def to_pandas(table: pa.Table) -> Any:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from distsketch.sketch.amounts import INT_LIMIT
 from distsketch.sketch.book import Book, capacity
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.ledger import ROUNDING
+
+_MASS_ROUNDING = 1e-12  # The share of itself by which Σ|weight|, a sum of floats, may be off.
+_UNNOTICED = 0.01  # An error of this share of the noise changes no interval.
 
 
 class Totals:
@@ -133,7 +137,26 @@ class Totals:
             totals[~held], low[~held], high[~held] = (
                 [found[0]] * 3 if self._decoding.exact else found
             )
-        return totals, low, high
+        return self._possible(totals, low, high)
+
+    def estimate_cheaply(self, indices: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        """Return `estimate_without_decoding`, or else `estimate`, and which totals are exact."""
+        if numbers := self.estimate_without_decoding(indices):
+            return numbers, self.in_ledger(indices)
+        return self.estimate(indices), self.is_exact(indices)
+
+    def only_sign(self, noise: float) -> int:
+        """Return 1 if no weight was negative, −1 if none was positive, and else 0.
+
+        Σweight = ±Σ|weight| shows that, unless the rounding of those sums could hide a total that
+        matters beside `noise`, as it does if one weight is a huge fill value.
+        """
+        contents = self.contents
+        doubt = _MASS_ROUNDING * contents.mass
+        if contents.balance is None or doubt * 10.0**contents.units.scale > _UNNOTICED * noise:
+            return 0
+        net = contents.balance.net
+        return 0 if abs(contents.mass - abs(net)) > doubt else 1 if net >= 0 else -1
 
     def estimate_without_decoding(self, indices: Array) -> tuple[Array, Array, Array] | None:
         """Return what `estimate` does, at far less cost, or None where only decoding will do.
@@ -157,7 +180,7 @@ class Totals:
         values[~known] = as_totals(estimates, values)
         margins = np.zeros_like(values)
         margins[~known] = errors if values.dtype.kind == "f" else np.maximum(np.ceil(errors), 1)
-        return values, values - margins, values + margins
+        return self._possible(values, values - margins, values + margins)
 
     def is_exact(self, indices: Array) -> Array:
         """Return a mask of the indices whose totals are known exactly."""
@@ -216,6 +239,12 @@ class Totals:
     def _blurs_at(self, places: Array) -> Array:
         return np.append(self._blurs, 0)[places]  # NOWHERE picks the last.
 
+    def _possible(self, totals: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """Keep estimates to the one sign that all weights had, if they had one."""
+        widths = high.astype(float) - low
+        sign = self.only_sign(float(widths.max())) if widths.any() else 0
+        return clipped(totals, low, high, 0 if sign > 0 else None, 0 if sign < 0 else None)
+
     @property
     def _worth_naming(self) -> Array:
         return self.indices[: capacity(self.contents.parameters) // 2]
@@ -257,6 +286,20 @@ class Totals:
     @cached_property
     def _ranking(self) -> tuple[Array, Array]:
         return _ranked(*self._unranked)
+
+
+def clipped(
+    totals: Array, low: Array, high: Array, floor: Any, ceiling: Any
+) -> tuple[Array, Array, Array]:
+    """Move estimates within limits that are sure to hold, where None is no limit.
+
+    An interval follows its estimate before it is cut, so it does not shrink for being far out.
+    """
+    if floor is None and ceiling is None:
+        return totals, low, high
+    moved = np.clip(totals, floor, ceiling)
+    low, high = np.minimum(low, low + (moved - totals)), np.maximum(high, high + (moved - totals))
+    return moved, np.clip(low, floor, ceiling), np.clip(high, floor, ceiling)
 
 
 def _ranked(indices: Array, totals: Array) -> tuple[Array, Array]:

@@ -51,8 +51,8 @@ class Page(HTMLParser):
 
 def test_json_has_the_fields_of_the_contract(cli, rough_change):
     answer = cli("top", BABYNAMES, *NAMES, "--format", "json").json
-    fields = ["items", "rows", "exact", "threshold", "residual", "complete", "total", "notes"]
-    assert list(answer) == fields
+    fields = ["items", "rows", "exact", "threshold", "residual", "complete", "total", "missing"]
+    assert list(answer) == [*fields, "notes"]
     assert len(answer["items"]) == 20
     key, estimate, low, high = answer["items"][0].values()
     assert (key, type(estimate)) == ("James", int)
@@ -119,7 +119,7 @@ def test_long_and_wide_keys_fit_eighty_columns_and_keep_both_ends(top):
 
 def test_changes_have_grouped_digits_intervals_and_bars_on_both_sides(cli, rough_change):
     lines = {line.split()[0]: line for line in cli(*rough_change).out.splitlines() if line}
-    assert lines["19"].split()[1][:3] + lines["19"].split()[2] == "-31±"
+    assert lines["19"].split()[3][:3] + lines["19"].split()[5] == "-31±"
     assert lines["19"].endswith("█│")
     assert "+31" in lines["18"]
     assert "│█" in lines["18"]

@@ -41,6 +41,7 @@ def test_json_has_the_periods_and_a_row_for_each_key(cli, days):
         ],
         "exact": True,
         "complete": True,
+        "missing": [],
         "notes": run.err.splitlines(),
     }
     assert "1 missing: 2024-02-03" in run.err

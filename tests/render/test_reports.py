@@ -61,8 +61,8 @@ def test_a_history_keeps_the_cents_of_large_totals(tmp_path):
 
 def test_wide_characters_keep_a_repr_aligned():
     assert repr(sketch_of(["漢字", "abcd"], [2, 1]).decode()).splitlines()[1:3] == [
-        "漢字      2",
-        "abcd      1",
+        "漢字      2  66.7%",
+        "abcd      1  33.3%",
     ]
 
 

@@ -1,6 +1,6 @@
 """Question: what `top`, `diff` and `decode` ask, and of which rows and sketches."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -51,6 +51,8 @@ class Question:
     scans: Mapping[Side | None, Scan] = field(default_factory=dict)
     # The sketch of each side that has one. A scan of that side serves only for names and totals.
     stored: Mapping[Side, Contents] = field(default_factory=dict)
+    # The rest of a side whose sketches have several sizes or seeds: one sum for each.
+    other_sizes: Mapping[Side, Sequence[Contents]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -58,15 +60,18 @@ class Question:
         request: Request,
         runner: Runner,
         scans: Mapping[Side | None, Scan],
-        stored: Mapping[Side, Contents] | None = None,
+        sums: Mapping[Side, Sequence[Contents]] | None = None,
     ) -> "Question":
         """Ask a request of some scans and sketches. Without -k, any sketch is sized by -n."""
-        budget, stored = runner.budget(request.memory), stored or {}
+        budget, sums = runner.budget(request.memory), sums or {}
+        stored = {side: sizes[-1] for side, sizes in sums.items()}
         parameters = [*stored.values()][-1].parameters if stored else _size(request, budget)
         origins = [
             origin_of(scan.query, [], []) for side, scan in scans.items() if side not in stored
         ]
-        origins += [replace(contents.origin, parts={}) for contents in stored.values()]
+        origins += [
+            replace(contents.origin, parts={}) for each in sums.values() for contents in each
+        ]
         return cls(
             n=request.n,
             sign=request.sign,
@@ -81,6 +86,7 @@ class Question:
             headings=[*scans.values()][-1].query.headings if scans else {},
             scans=scans,
             stored=stored,
+            other_sizes={side: sizes[:-1] for side, sizes in sums.items()},
         )
 
     @property

@@ -1,6 +1,5 @@
 """A pass for just the keys in some findings: the names, and the exact totals, that they lack."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -15,10 +14,10 @@ from distsketch.commands.ranking.selection import Listed, entry_indices, key_ind
 from distsketch.execution.runners import Runner
 from distsketch.jit import Array
 from distsketch.keys.indexing import Name, keys_spelled
-from distsketch.results.findings import Findings, Items, Listing, Number
-from distsketch.results.listings import number, ranked
-from distsketch.sketch.amounts import INT_LIMIT, Amounts, overflow
-from distsketch.sketch.ledger import ROUNDING
+from distsketch.results.findings import Findings, Listing
+from distsketch.results.listings import ranked
+from distsketch.results.sides import with_sides, with_totals, within_sides
+from distsketch.sketch.amounts import Amounts
 
 
 class _Recount(NamedTuple):
@@ -88,50 +87,5 @@ def _completed(
     if question.has_sides:
         items = with_sides(items, totals_of("before"), totals_of("after"), units)
     else:
-        items = _with_totals(items, totals_of("after"), units)
-    return replace(listing, items=ranked(items, question.sign))
-
-
-def _with_totals(items: Items, totals: Mapping[int, Fraction], units: Amounts) -> Items:
-    """Give exact totals, by index, to the items that had only estimates."""
-    arrays = [array.copy() for array in (items.estimates, items.low, items.high)]
-    known = items.known.copy()
-    for row, index in enumerate(items.keys.indices.tolist()):
-        if known[row] or index not in totals:
-            continue
-        if units.kind != "float" and abs(totals[index] * 10**units.scale) > INT_LIMIT:
-            raise overflow(units.kind)
-        for array in arrays:
-            array[row] = number(totals[index], units)
-        known[row] = True
-    return replace(items, estimates=arrays[0], low=arrays[1], high=arrays[2], known=known)
-
-
-def with_sides(
-    items: Items, before: Mapping[int, Fraction], after: Mapping[int, Fraction], units: Amounts
-) -> Items:
-    """Add exact totals on the sides of a change. Any two of before, after and change give all."""
-    sides: list[list[Number | None]] = [[], []]
-    changes = {}
-    for row, index in enumerate(items.keys.indices.tolist()):
-        old = before.get(index, _fraction(items.before[row] if items.before else None))
-        new = after.get(index, _fraction(items.after[row] if items.after else None))
-        change = Fraction(items.estimates[row : row + 1].tolist()[0]) if items.known[row] else None
-        if old is not None and new is not None:
-            # Sides that are rounded floats cannot sharpen an interval that is only their rounding.
-            rounding = ROUNDING * (abs(old) + abs(new)) if units.kind == "float" else 0
-            if 4 * rounding <= items.high[row] - items.low[row]:
-                changes[index] = new - old
-        elif change is not None and old is not None:
-            new = old + change
-        elif change is not None and new is not None:
-            old = new - change
-        for side, total in zip(sides, (old, new), strict=True):
-            side.append(None if total is None else number(total, units))
-    return replace(
-        _with_totals(items, changes, units), before=tuple(sides[0]), after=tuple(sides[1])
-    )
-
-
-def _fraction(total: Number | None) -> Fraction | None:
-    return None if total is None else Fraction(total)
+        items = with_totals(items, totals_of("after"), units)
+    return within_sides(replace(listing, items=ranked(items, question.sign)), question.sign)

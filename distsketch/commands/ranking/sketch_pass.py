@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import partial
 from typing import NamedTuple
 
@@ -17,20 +16,17 @@ from distsketch.commands.ranking.question import (
     check_groups,
     in_group_order,
 )
-from distsketch.commands.ranking.recount import with_sides
 from distsketch.execution.graph import Stage, add, step, tree_sum
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Batch, Query
 from distsketch.expr.values import takeable
-from distsketch.jit import Array
 from distsketch.keys.arrays import from_numpy
 from distsketch.keys.indexing import Spelling
 from distsketch.keys.kinds import KeyType, unite
-from distsketch.results import listings
 from distsketch.results.findings import NO_GROUPS, Findings, Listing, Subject
+from distsketch.results.sides import listing_of
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.parameters import Parameters
-from distsketch.sketch.totals import Totals
 from distsketch.sources.batch_sizes import gathered
 from distsketch.sources.groups import split
 from distsketch.sources.shard_encoder import ShardEncoder
@@ -165,7 +161,8 @@ def _shares(sizes: Mapping[Slot, int]) -> dict[Slot, int]:
 def _decode(question: Question, share: slice, parts: Parts) -> Findings:
     """List a share of the groups."""
     blank = Contents.empty(question.parameters)
-    for contents in parts.sketches.values():  # All groups get one kind of key and of total.
+    others = [contents for side in question.other_sizes.values() for contents in side]
+    for contents in [*parts.sketches.values(), *others]:  # All get one kind of key and of total.
         blank = replace(blank, key_types=unite(blank.key_types, contents.key_types))
         blank = blank.suiting(contents.units)
     groups = in_group_order({slot.group for slot in parts.sketches} or {None}, parts.group_type)
@@ -178,23 +175,13 @@ def _listing(question: Question, blank: Contents, parts: Parts, group: Spelling)
         contents = parts.sketches.get(slot, blank)
         return replace(contents.suiting(blank.units), key_types=blank.key_types)
 
-    before, after = side(Slot(group, "before")), side(Slot(group, "after"))
-    totals = Totals(-before + after if question.has_sides else after)
-    listing = listings.largest(totals, question.n, question.sign, to_recount=question.exact)
-    if question.has_sides:
-        indices = listing.items.keys.indices
-        known = [{} if question.is_partial else _known(each, indices) for each in (before, after)]
-        items = with_sides(listing.items, known[0], known[1], blank.units)
-        listing = replace(listing, items=items, side_rows=(before.rows, after.rows))
+    sides = {name: [*question.other_sizes.get(name, ()), side(Slot(group, name))] for name in SIDES}
+    listing = listing_of(
+        sides["after"],
+        sides["before"] if question.has_sides else None,
+        question.n,
+        question.sign,
+        to_recount=question.exact,
+        is_partial=question.is_partial,
+    )
     return replace(listing, group=group)
-
-
-def _known(contents: Contents, indices: Array) -> dict[int, Fraction]:
-    """Return the totals that one side's ledger gives for some keys."""
-    totals = Totals(contents)
-    held = indices[totals.in_ledger(indices)]
-    values = totals.estimate(held)[0].tolist()
-    unit = 10**contents.units.scale
-    return {
-        index: Fraction(value) / unit for index, value in zip(held.tolist(), values, strict=True)
-    }
