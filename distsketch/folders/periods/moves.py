@@ -40,7 +40,8 @@ def find_overlaps(periods: Sequence[Period], writer: Writer) -> None:
         return overlap(lost, writer.new.sketch(period.name)), lost.rows
 
     changed = [period for period in periods if period.lost and period.new and period.same_options]
-    sure, unsure = [], []
+    sure: list[Period] = []
+    unsure: list[Period] = []
     for period, (found, rows) in zip(changed, on_threads(compare, changed), strict=True):
         period.overlap = found
         if found in (Overlap.MOST, Overlap.SAME):
