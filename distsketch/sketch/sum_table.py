@@ -23,11 +23,13 @@ from distsketch.sketch.exact_sums import ExactSums, Extent, add_to_lines
 
 # What became of a row: its key was held, its key was admitted with it, or it was not added.
 HELD, ADMITTED, MISSED = 0, 1, 2
+_UNSURE = 4
 
 _LEAST_BITS, _FIRST_BITS = 8, 12  # Of the number of slots.
 _QUICK_BITS = 20  # Up to here a table grows fourfold, which moves fewer keys.
 # A table grows when it is half full. One that may not grow is slower, and takes half as many more.
 _LOAD, _LAST_LOAD = 0.5, 0.75
+_MERGED_LOAD = 0.65  # That leaves room for a wrong guess of how many keys two tables share.
 # In a closed table most searches fail, and only an empty slot ends one without a branch.
 _CLOSED_LOAD, _CLOSED_LOAD_IF_CACHED, _CACHED_KEYS = 1 / 4, 1 / 8, 1 << 13
 _NEAR = u64(4)  # A search tries this many neighbours, and then starts again somewhere else.
@@ -35,8 +37,10 @@ _CACHE_LINE = 64
 _BLOCK, _AHEAD = 512, 32  # Rows that are found and then added together, and rows fetched ahead.
 _SLOTS_READ_AT_ONCE = 1 << 16
 # A line begins with its index xor this, or with 0 if it is free. The one index that this would
-# hide has a line of its own, last but one. The last line takes the rows that are missed.
+# hide has a line of its own after the slots. Rows that are missed are added to the lines after that:
+# to several, so that one addition need not wait for another.
 _MARK = u64(0xA5C3_1E97_6B2D_F084)
+_WASTE_LINES = 64
 _RETRY = u64(0xD1B5_4A32_D192_ED03)
 
 
@@ -65,6 +69,7 @@ class SumTable:
     def __init__(self, most_bytes: int, columns: int = 1, *, tagged: bool = False) -> None:
         self.most_bytes, self.is_open = most_bytes, True
         self.extent, self._columns, self._start = Extent(), columns, 1 + tagged
+        self._load = _LOAD
         self._allocate(min(_FIRST_BITS, self._most_bits))
 
     def __len__(self) -> int:
@@ -85,9 +90,22 @@ class SumTable:
 
     def absorb(self, other: "SumTable") -> None:
         """Add the entries of another table, as far as this one admits them."""
-        self.widen(self.extent + other.extent)
+        self.make_room_for(other)
         for entries in other.entries():
             self.add(entries, widen=False)
+
+    def make_room_for(self, other: "SumTable") -> None:
+        """Widen and grow at once for another table's entries.
+
+        They come in the order of their slots, and would crowd one end before the table is full.
+        """
+        self.widen(self.extent + other.extent)
+        if self.is_open and (sample := next(other.entries(), None)):
+            keys = len(self) + len(other) * (1 - self.holds(sample.indices).mean())
+            self._load = _LAST_LOAD  # No more rows will come, so growing would not pay.
+            bits = min(int(keys / _MERGED_LOAD).bit_length(), self._most_bits)
+            if bits > self._bits:
+                self._refill(self.entries(), bits)
 
     def widen(self, extent: Extent, columns: int = 0) -> None:
         """Make room for sums of an extent that includes the table's own."""
@@ -101,13 +119,13 @@ class SumTable:
     def entries(self) -> Iterator[Entries]:
         """Yield each key once, with its sums, in parts that fit the cache. There may be none."""
         lines, shape = self._lines, (self._start, self._columns, self.extent)
-        starts = range(0, len(lines) - 1, _SLOTS_READ_AT_ONCE)
+        starts = range(0, len(lines), _SLOTS_READ_AT_ONCE)
         slots = (_occupied(lines, start, start + _SLOTS_READ_AT_ONCE) for start in starts)
         return (_read(lines, each, *shape) for each in slots if len(each))
 
     def holds(self, indices: Array) -> Array:
         """Return a mask of the indices that the table holds."""
-        return np.asarray(_find(self._lines, self._bits, frozen(indices)) != len(self._lines) - 1)
+        return np.asarray(_find(self._lines, self._bits, frozen(indices)) <= 1 << self._bits)
 
     def look_up(self, indices: Array) -> Entries:
         """Return the sums of some indices, with zeros for those that the table does not hold."""
@@ -134,7 +152,7 @@ class SumTable:
         return min(31, max(_LEAST_BITS, (self.most_bytes // (8 * self._width)).bit_length() - 1))
 
     def _allocate(self, bits: int) -> None:
-        size = ((1 << bits) + 2) * self._width
+        size = ((1 << bits) + 1 + _WASTE_LINES) * self._width
         memory = np.zeros(size + _CACHE_LINE // 8, u64)
         start = -memory.ctypes.data % _CACHE_LINE // 8  # So that neighbours are fetched together.
         self._lines = memory[start : start + size].reshape(-1, self._width)
@@ -154,7 +172,7 @@ class SumTable:
         fates, row = np.empty(len(indices), np.uint8), 0
         while True:
             may_grow = self._bits < self._most_bits
-            room = int((_LOAD if may_grow else _LAST_LOAD) * (1 << self._bits)) - self._count
+            room = int((self._load if may_grow else _LAST_LOAD) * (1 << self._bits)) - self._count
             row, admitted = _add(
                 self._lines,
                 self._bits,
@@ -206,57 +224,59 @@ def _home(index: Word, bits: int, retries: Word) -> Word:
 
 
 @helper
-def _search(lines: Array, bits: int, index: Word) -> Word:
+def _search(lines: Array, bits: int, index: Word, home: Word) -> Word:
     """Return the slot that holds an index, or the free one where it belongs."""
-    slot, tries, key = _home(index, bits, u64(0)), u64(0), index ^ _MARK
+    slot, tries, key = home, u64(0), index ^ _MARK
     while lines[slot, 0] != key and lines[slot, 0] != 0:
         tries += u64(1)
-        slot = _home(index, bits, tries // _NEAR) ^ tries % _NEAR
-    return slot if key else u64(len(lines) - 2)
+        if tries % _NEAR == 0:
+            home = _home(index, bits, tries)
+        slot = home ^ tries % _NEAR
+    return slot if key else u64(1 << bits)
 
 
 @helper
-def _admit(lines: Array, bits: int, room: int, indices: Array, slots: Array, fates: Array) -> int:
-    """Turn homes into slots, and admit new keys. Return how many rows there was room for.
+def _glance(lines: Array, indices: Array, slots: Array, fates: Array) -> None:
+    """Mark each row HELD if its key is at home, MISSED if it is surely absent, and else _UNSURE.
 
-    New keys, old keys and single collisions come in no pattern, so none of them takes a branch.
+    Hits and misses come in no pattern, so there is no branch, and no store waits for a load.
     """
     address, stride = i64(lines.ctypes.data), lines.strides[0]
     for row in range(len(indices)):
         _prefetch(address + stride * i64(slots[row + _AHEAD]))
         key, slot = indices[row] ^ _MARK, u64(slots[row])
-        slot ^= u64(lines[slot, 0] != 0) & u64(lines[slot, 0] != key)
-        found = lines[slot, 0]
-        if (found | (u64(found != 0) - u64(1)) & key) != key or key == 0:
-            slot = _search(lines, bits, indices[row])
-            found, key = lines[slot, 0], max(key, u64(1))
-        room -= found == 0
-        if room < 0:
-            return row
-        lines[slot, 0], slots[row], fates[row] = key, slot, found == 0
+        found, neighbour = lines[slot, 0], lines[slot ^ u64(1), 0]
+        is_unsure = (found != key) & (found != 0) & (neighbour != 0) | (key == 0)
+        fates[row] = u64(found != key) * u64(MISSED) | u64(is_unsure) * u64(_UNSURE)
+
+
+@helper
+def _admit(lines: Array, bits: int, room: int, indices: Array, slots: Array, fates: Array) -> int:
+    """Turn homes into slots, and admit new keys. Return how many rows there was room for."""
+    _glance(lines, indices, slots, fates)
+    for row in range(len(indices)):
+        if fates[row] != HELD:
+            index = indices[row]
+            slot = _search(lines, bits, index, u64(slots[row]))
+            is_new = lines[slot, 0] == 0
+            room -= is_new
+            if room < 0:
+                return row
+            lines[slot, 0], slots[row], fates[row] = max(index ^ _MARK, u64(1)), slot, is_new
     return len(indices)
 
 
 @helper
 def _locate(lines: Array, bits: int, indices: Array, slots: Array, fates: Array) -> None:
-    """Turn homes into slots, with the last line for a key that is not held.
-
-    Hits and misses come in no pattern, so they take no branch. The few rows that need a search are
-    listed, and searched for afterwards.
-    """
-    address, stride, last = i64(lines.ctypes.data), lines.strides[0], u64(len(lines) - 1)
-    unsure, count = np.empty(len(indices), np.uint32), u64(0)
+    """Turn homes into slots, with a waste line for a key that is not held."""
+    _glance(lines, indices, slots, fates)
     for row in range(len(indices)):
-        _prefetch(address + stride * i64(slots[row + _AHEAD]))
-        key, slot = indices[row] ^ _MARK, u64(slots[row])
-        found = lines[slot, 0]
-        missed, unsure[count] = u64(found != key), row
-        count += missed & u64(found != 0) & u64(lines[slot ^ u64(1), 0] != 0) | u64(key == 0)
-        slots[row], fates[row] = slot + (last - slot) * missed, missed * u64(MISSED)
-    for row in unsure[:count]:
-        slot = _search(lines, bits, indices[row])
-        missed = u64(lines[slot, 0] == 0)
-        slots[row], fates[row] = last if missed else slot, missed * u64(MISSED)
+        if fates[row] >= _UNSURE:
+            slots[row] = slot = _search(lines, bits, indices[row], u64(slots[row]))
+            fates[row] = MISSED if lines[slot, 0] == 0 else HELD
+    waste = (1 << bits) + 1
+    for row in range(len(indices)):
+        slots[row] = waste + (row & _WASTE_LINES - 1) if fates[row] == MISSED else slots[row]
 
 
 @kernel
@@ -293,8 +313,7 @@ def _add(
         row += done
         if done < len(block):
             break
-    for word in range(lines.shape[1]):
-        lines[-1, word] = 0
+    lines[-_WASTE_LINES:] = 0
     return row, admitted
 
 
@@ -319,7 +338,7 @@ def _occupied(lines: Array, start: int, stop: int) -> Array:
 @kernel
 def _gathered(lines: Array, slots: Array) -> Array:
     """Return the lines at some slots, word by word, with the index as the first."""
-    words, own_line = np.empty((lines.shape[1], len(slots)), np.uint64), len(lines) - 2
+    words, own_line = np.empty((lines.shape[1], len(slots)), np.uint64), len(lines) - _WASTE_LINES - 1
     for row in range(len(slots)):
         words[0, row] = _MARK if slots[row] == own_line else lines[slots[row], 0] ^ _MARK
     for word in range(1, lines.shape[1]):

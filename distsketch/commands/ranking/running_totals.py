@@ -131,7 +131,7 @@ class RunningTotals:
         ours, theirs = self.selection, other.selection
         if isinstance(ours, TurnRange) and isinstance(theirs, TurnRange) and theirs.end < ours.end:
             self._narrow(replace(ours, end=theirs.end))
-        self.table.widen(self.table.extent + other.table.extent)
+        self.table.make_room_for(other.table)
         for entries in other.table.entries():
             if isinstance(self.selection, TurnRange):
                 included = self.selection.includes(entries.indices, entries.tags)
