@@ -18,6 +18,7 @@ _P2 = u64(0xC2B2AE3D27D4EB4F)
 _P3 = u64(0x165667B19E3779F9)
 _P4 = u64(0x85EBCA77C2B2AE63)
 _P5 = u64(0x27D4EB2F165667C5)
+_BLOCK = 256  # Texts that are hashed together, in the first-level cache.
 
 
 def fingerprints(array: pa.Array) -> Array:
@@ -41,7 +42,7 @@ def _fingerprints_of_views(array: pa.Array) -> Array:
     if array.null_count:  # A null's view may point anywhere.
         views = np.where(null_mask(array)[:, None], np.uint32(0), views)
     return _hash_views(
-        frozen(views), np.array([text.address if text else 0 for text in texts], i64)
+        frozen(views), np.array([text.address if text else 0 for text in [*texts, None]], i64)
     )
 
 
@@ -123,40 +124,72 @@ def _stripes(at: int, end: int) -> Word:
 
 
 @helper
-def _hash(at: int, length: int) -> Word:
-    """Hash the bytes at an address."""
-    end = at + length
-    state = (_stripes(at, end) if length >= 32 else _P5) + u64(length)
-    at += length & ~31
-    while at + 8 <= end:
-        state = _with_word(state, _read64(at))
-        at += 8
-    if at + 4 <= end:
-        state = _rotate(state ^ _read32(at) * _P1, 23) * _P2 + _P3
-        at += 4
-    while at < end:
-        state = _rotate(state ^ _read8(at) * _P5, 11) * _P1
-        at += 1
-    return _avalanche(state)
+def _hash_block(starts: Array, lengths: Array, hashes: Array, tails: Array) -> None:
+    """Hash the texts at some addresses. `tails` is room for four words of each.
+
+    Lengths come in no pattern, so a branch on one is costly. After its stripes, each text has under
+    32 bytes left. Those are copied out, and then every text takes every step, several at a time,
+    and keeps the outcome only of the steps that it has bytes for.
+    """
+    first, second, third, last = tails[0], tails[1], tails[2], tails[3]
+    for i in range(len(hashes)):
+        at, length = starts[i], lengths[i]
+        end = at + length
+        hashes[i] = (_stripes(at, end) if length >= 32 else _P5) + u64(length)
+        if length >= 8:  # No read goes past the end.
+            at += length & ~31
+            first[i], second[i] = _read64(min(at, end - 8)), _read64(min(at + 8, end - 8))
+            third[i] = _read64(min(at + 16, end - 8))
+            last[i] = _read64(end - 8) >> u64(-8 * length & 63)
+        else:
+            word = u64(0)
+            for byte in range(length):
+                word |= _read8(at + byte) << u64(8 * byte)
+            last[i] = word
+    for i in range(len(hashes)):
+        state, left, word = hashes[i], lengths[i] & 31, last[i]
+        state = _chosen(left >= 8, _with_word(state, first[i]), state)
+        state = _chosen(left >= 16, _with_word(state, second[i]), state)
+        state = _chosen(left >= 24, _with_word(state, third[i]), state)
+        with_half = _rotate(state ^ (word & u64(2**32 - 1)) * _P1, 23) * _P2 + _P3
+        state, word = _chosen(left & 4 > 0, with_half, state), word >> u64(8 * (left & 4))
+        for byte in range(3):
+            with_byte = _rotate(state ^ (word >> u64(8 * byte) & u64(255)) * _P5, 11) * _P1
+            state = _chosen(left & 3 > byte, with_byte, state)
+        hashes[i] = _avalanche(state)
+
+
+@helper
+def _chosen(condition: bool, if_true: Word, if_false: Word) -> Word:
+    return if_true if condition else if_false
 
 
 @kernel
 def _hash_all(content: Array, ends: Array) -> Array:
     """Hash `content[ends[i] : ends[i + 1]]` for each i."""
     hashes, base = np.empty(len(ends) - 1, np.uint64), i64(content.ctypes.data)
-    for i in range(len(hashes)):
-        hashes[i] = _hash(base + ends[i], ends[i + 1] - ends[i])
+    spans, tails = np.empty((2, _BLOCK), np.int64), np.zeros((4, _BLOCK), np.uint64)
+    for start in range(0, len(hashes), _BLOCK):
+        block, own = hashes[start : start + _BLOCK], ends[start:]
+        for i in range(len(block)):
+            spans[0, i], spans[1, i] = base + own[i], own[i + 1] - own[i]
+        _hash_block(spans[0], spans[1], block, tails)
     return hashes
 
 
 @kernel
 def _hash_views(views: Array, buffers: Array) -> Array:
     """Hash Arrow's views: a length, and then a short text itself, or where a long one is."""
-    hashes, base = np.empty(len(views), np.uint64), i64(views.ctypes.data)
-    for i in range(len(hashes)):
-        length = i64(views[i, 0])
-        at = base + 16 * i + 4 if length <= 12 else buffers[views[i, 2]] + i64(views[i, 3])
-        hashes[i] = _hash(at, length)
+    hashes = np.empty(len(views), np.uint64)
+    spans, tails = np.empty((2, _BLOCK), np.int64), np.zeros((4, _BLOCK), np.uint64)
+    for start in range(0, len(hashes), _BLOCK):
+        block, own = hashes[start : start + _BLOCK], views[start:]
+        base = i64(own.ctypes.data)
+        for i in range(len(block)):
+            is_long = own[i, 0] > 12
+            outside = buffers[u64(own[i, 2]) * u64(is_long)] + i64(own[i, 3])
+            spans[0, i], spans[1, i] = outside if is_long else base + 16 * i + 4, own[i, 0]
+        _hash_block(spans[0], spans[1], block, tails)
     return hashes
 
 

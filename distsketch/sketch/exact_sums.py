@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
@@ -50,7 +49,7 @@ class Extent:
             min(self.mass + other.mass, _LARGEST_MASS),
         )
 
-    @cached_property
+    @property
     def exponent(self) -> int:
         """The power of two that the lowest bit stands for."""
         if self.kind != "float":
@@ -58,7 +57,7 @@ class Extent:
         last_bit = math.frexp(min(self.smallest, 1.0))[1] - 53
         return _GRID + (last_bit - _GRID) // 64 * 64
 
-    @cached_property
+    @property
     def words(self) -> int:
         """How many words a sum takes, with its sign."""
         bits = math.frexp(1.01 * self.mass * 10.0**self.scale)[1] + 1 - self.exponent

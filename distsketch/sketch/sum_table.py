@@ -37,7 +37,7 @@ _CACHE_LINE = 64
 _BLOCK, _AHEAD = 512, 32  # Rows that are found and then added together, and rows fetched ahead.
 _SLOTS_READ_AT_ONCE = 1 << 16
 # A line begins with its index xor this, or with 0 if it is free. The one index that this would
-# hide has a line of its own after the slots. Rows that are missed are added to the lines after that:
+# hide has a line of its own after the slots. Rows that are missed go to the lines after that:
 # to several, so that one addition need not wait for another.
 _MARK = u64(0xA5C3_1E97_6B2D_F084)
 _WASTE_LINES = 64
@@ -338,7 +338,10 @@ def _occupied(lines: Array, start: int, stop: int) -> Array:
 @kernel
 def _gathered(lines: Array, slots: Array) -> Array:
     """Return the lines at some slots, word by word, with the index as the first."""
-    words, own_line = np.empty((lines.shape[1], len(slots)), np.uint64), len(lines) - _WASTE_LINES - 1
+    words, own_line = (
+        np.empty((lines.shape[1], len(slots)), np.uint64),
+        len(lines) - _WASTE_LINES - 1,
+    )
     for row in range(len(slots)):
         words[0, row] = _MARK if slots[row] == own_line else lines[slots[row], 0] ^ _MARK
     for word in range(1, lines.shape[1]):

@@ -14,7 +14,7 @@ import xxhash
 
 from distsketch import DistsketchError
 from distsketch.keys.fingerprint import fingerprints
-from distsketch.keys.indexing import NULL_INDEX
+from distsketch.keys.indexing import NULL_INDEX, keys_of
 from tests.helpers import as_dict, sketch_of
 
 NOON = dt.datetime(2024, 2, 29, 12)
@@ -116,6 +116,14 @@ def test_a_sketch_of_nulls_alone_combines_with_any_kind():
 def test_the_one_integer_that_stands_for_null_is_refused():
     with pytest.raises(DistsketchError, match="stands for null"):
         sketch_of([NULL_INDEX])
+
+
+def test_views_of_any_length_have_the_fingerprints_and_names_of_their_texts():
+    texts = [None, *("é" * (length // 2) + "x" * (length % 2) for length in range(70))] * 5
+    plain, views = (keys_of(pa.array(texts, t)[3:]) for t in (pa.string(), pa.string_view()))
+    assert views.indices.tolist() == plain.indices.tolist()
+    rows = np.arange(60, 90)
+    assert views.spell(rows) == plain.spell(rows)
 
 
 def test_the_fingerprint_is_xxh64():

@@ -15,7 +15,7 @@ from dask.sizeof import sizeof
 from distsketch.commands.ranking.question import SIDES, Question, Side, check_groups
 from distsketch.commands.ranking.selection import Listed, Selection, TurnRange, entry_indices
 from distsketch.expr.query import Batch, Query
-from distsketch.jit import Array, u64
+from distsketch.jit import Array, frozen, kernel, u64
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.keys.indexing import Keys, Spelling, keys_of
 from distsketch.keys.kinds import KeyTypes, unite
@@ -23,6 +23,7 @@ from distsketch.results.findings import NO_GROUPS
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.bounds import CELL_BYTES, Bounds
 from distsketch.sketch.exact_sums import ExactSums, Extent
+from distsketch.sketch.ledger import largest_mask
 from distsketch.sketch.name_sampler import FirstNames
 from distsketch.sketch.sum_table import ADMITTED, MISSED, Entries, SumTable
 from distsketch.sources.shard_encoder import blaming_columns, read_batch
@@ -35,6 +36,7 @@ _UNLIMITED = 1 << 62
 _TABLE_SHARE, _BOUNDS_SHARE, _NAMES_SHARE = 0.55, 0.08, 0.08
 _LEAST_CELLS, _MOST_CELLS = 1 << 14, 1 << 22  # Fewer are no quicker, and more are slow to rank.
 _NAMED_KEYS = 1 << 17  # Or 16 for each key listed. Winners come early, or are named afterwards.
+_ROWS_TO_SEE_RUNS = 256
 # The table is tested for keys that stand out at the first size, and at each doubling to the last.
 _FIRST_TEST, _LAST_TEST = 1 << 15, 1 << 20
 # It closes once the last key that matters is due this many rows. That it has had none, and so needs
@@ -60,7 +62,8 @@ class _Trial(NamedTuple):
     """A test of whether the keys that are heavy so far come again."""
 
     keys: HashTable  # The last quarter of those that matter.
-    size: float  # Of the last of them.
+    least_kept: float  # The size from which keys stay in the table if it closes.
+    cells: int  # That the bounds then need.
     first_row: int
     hits: int = 0
 
@@ -145,10 +148,8 @@ class RunningTotals:
         is_testing = self.table.is_open and (self._trial or len(self.table) >= self._next_test)
         if is_testing:
             self._test(entry_indices(keys.by_row().indices, tags))
-        if keys.codes is not None and groups is None:
-            sums = sums.by_code(keys.codes, len(keys.indices))
-            used = np.flatnonzero(sums.words.any(axis=(0, 1)))
-            keys, sums = replace(keys, codes=used.astype(np.int32)), sums.take(used)
+        if groups is None:
+            keys, sums = _condensed(keys, sums)
         keys = keys.by_row()
         was_open = self.table.is_open
         fates = self._add_entries(Entries(entry_indices(keys.indices, tags), sums, tags))
@@ -252,15 +253,17 @@ class RunningTotals:
         self._trial = None
         if hits / len(trial.keys) / rows * trial.first_row < _ROWS_TO_CLOSE:
             return
-        sizes = self._all_sizes()
-        cells = 1 << int(min(_CELLS_PER_KEY * sizes.sum() / trial.size, 2**40)).bit_length()
-        if cells > 2 * self._most_cells:
-            return
-        self.bounds = Bounds(min(max(cells, _LEAST_CELLS), self._most_cells))
-        least = min(trial.size / _LIGHTER, _nth_largest(sizes, _LEAST_KEPT))
-        if self.plan.question.per:  # The first keys of a small group are light, and still matter.
-            least = 0
-        self._close(lambda entries: self._sizes(entries) >= least)
+        self.bounds = Bounds(min(max(trial.cells, _LEAST_CELLS), self._most_cells))
+        self._close(lambda held: self._sizes(held) >= trial.least_kept * self._group_shares(held))
+
+    def _group_shares(self, entries: Entries) -> Array | float:
+        """Return how much lighter each entry's group is than the mean, and so its winners."""
+        if entries.tags is None:
+            return 1.0
+        groups = np.array([*self.group_names], u64)
+        sizes = self._sizes(self.group_sums.look_up(groups))
+        shares = np.minimum(sizes / (sizes.mean() or 1), 1)
+        return np.asarray(shares[HashTable(groups).find(entries.tags)])
 
     def _new_trial(self) -> _Trial | None:
         question = self.plan.question
@@ -268,17 +271,24 @@ class RunningTotals:
         count = question.n * depth * max(1, len(self.group_names))
         is_last = len(self.table) > max(_LAST_TEST, 512 * count) / 2
         self._next_test = _UNLIMITED if is_last else 2 * len(self.table)
-        if len(self.table) < 4 * count:
+        if len(self.table) < _ROWS_TO_CLOSE * count:  # It is not yet worth closing.
             return None
-        indices, sizes = [], []
+        heavy, mass = [], 0.0
         for entries in self.table.entries():
-            indices.append(entries.indices)
-            sizes.append(self._sizes(entries))
-        every = np.concatenate(sizes)
-        first = np.flatnonzero(every >= _nth_largest(every, count))[: 2 * count]
-        last = first[np.argsort(-every[first])][count * 3 // 4 : count]
-        size = float(every[last[-1]])
-        return _Trial(HashTable(np.concatenate(indices)[last]), size, self.rows) if size else None
+            sizes = self._sizes(entries)
+            rows, mass = np.flatnonzero(sizes > sizes.mean()), mass + sizes.sum()
+            heavy.append((entries.indices[rows], sizes[rows]))
+        indices, sizes = map(np.concatenate, zip(*heavy, strict=True))
+        if len(sizes) < count:
+            return None
+        first = np.flatnonzero(largest_mask(sizes, max(count, _LEAST_KEPT)))
+        first = first[np.argsort(-sizes[first])]
+        size = float(sizes[first[count - 1]])
+        cells = 1 << int(min(_CELLS_PER_KEY * mass / size, 2**40)).bit_length()
+        if cells > 2 * self._most_cells:
+            return None
+        keys = HashTable(indices[first[count * 3 // 4 : count]])
+        return _Trial(keys, min(size / _LIGHTER, sizes[first[-1]]), cells, self.rows)
 
     def _close(self, kept: Callable[[Entries], Array]) -> None:
         """Admit no more keys, and move those that are not `kept` to the bounds."""
@@ -296,13 +306,10 @@ class RunningTotals:
         return sums.roughly(AFTER, BEFORE if self.plan.question.has_sides else None)
 
     def _sizes(self, entries: Entries) -> Array:
-        """Return about how much weight each entry has had, in the table's units."""
+        """Return about how much weight each entry has had, as a real number."""
         sides = range(1 + self.plan.question.has_sides)
         columns = map(entries.sums.roughly, sides)
         return np.asarray(sum(np.abs(each.values) * 10.0**-each.scale for each in columns))
-
-    def _all_sizes(self) -> Array:
-        return np.concatenate([self._sizes(entries) for entries in self.table.entries()])
 
     @property
     def _most_cells(self) -> int:
@@ -313,14 +320,33 @@ class RunningTotals:
 sizeof.register(RunningTotals, lambda totals: totals.nbytes)
 
 
+def _condensed(keys: Keys, sums: ExactSums) -> tuple[Keys, ExactSums]:
+    """Sum the rows of each entry of a dictionary, or of each run of a sorted key, if any."""
+    if keys.codes is not None:
+        sums = sums.by_code(keys.codes, len(keys.indices))
+        used = np.flatnonzero(sums.words.any(axis=(0, 1)))
+        return replace(keys, codes=used), sums.take(used)
+    first = keys.indices[:_ROWS_TO_SEE_RUNS]
+    if np.count_nonzero(first[1:] != first[:-1]) > len(first) // 2:
+        return keys, sums
+    codes, rows = _number_runs(frozen(keys.indices))
+    return replace(keys, codes=rows), sums.by_code(codes, len(rows))
+
+
+@kernel
+def _number_runs(indices: Array) -> tuple[Array, Array]:
+    """Return the number of each row's run of equal indices, and a row of each run."""
+    codes, rows, run = np.empty(len(indices), np.int32), np.empty(len(indices), np.int64), u64(0)
+    previous = indices[0]
+    for row in range(len(indices)):
+        run += u64(indices[row] != previous)
+        codes[row], rows[run], previous = run, row, indices[row]
+    return codes, rows[: run + u64(1)]
+
+
 def _masks_by_side(batch: Batch) -> _Masks:
     """Return a batch's masks, without a side that has no rows."""
     assert batch.sides is not None, "a scan with no side of its own has filters for both"
     pairs = zip(SIDES, batch.sides, strict=True)
     used: _Masks = {side: None if mask.all() else mask for side, mask in pairs if mask.any()}
     return used or {SIDES[1]: batch.sides[1]}
-
-
-def _nth_largest(sizes: Array, n: int) -> float:
-    place = max(0, len(sizes) - n)
-    return float(np.partition(sizes, place)[place])
