@@ -29,13 +29,3 @@ def collected() -> Iterator[None]:
 def told() -> tuple[str, ...]:
     """Return the notes of the current job, in order. Outside `collected` there are none."""
     return tuple(_of_this_job.get([]))
-
-
-def _keep_logged(record: logging.LogRecord) -> bool:
-    """Keep a note that was given to the logger directly."""
-    if record.funcName != "tell":
-        _of_this_job.get([]).append(record.getMessage())
-    return True
-
-
-_log.addFilter(_keep_logged)

@@ -20,7 +20,7 @@ from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError
 from distsketch.execution.graph import Progress
 from distsketch.execution.runners import ThreadRunner
-from distsketch.jit import caching
+from distsketch.jit import dispatcher
 from distsketch.jit.store import kernel_store
 
 # More keys than a ledger holds, so that the sketch itself has to be decoded; and a few.
@@ -41,7 +41,7 @@ def fill_cache(progress: Progress) -> Path:
         for done, job in enumerate(jobs):
             progress("Compiling", done, len(jobs))
             _run(Request.of(**job))
-    if reason := caching.UNSAVED.get(folder):
+    if reason := dispatcher.UNSAVED.get(folder):
         raise DistsketchError(
             f"Cannot save kernels in {folder}: {reason}. Make room there, or set NUMBA_CACHE_DIR "
             "to another folder."

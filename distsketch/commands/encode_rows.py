@@ -1,6 +1,5 @@
 """encode --rows: the sketch of a table's rows, as a side for compare."""
 
-import logging
 from dataclasses import replace
 
 import pyarrow as pa
@@ -18,12 +17,11 @@ from distsketch.execution.graph import step
 from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
 from distsketch.expr.untyped import padded_places, spelled_type
+from distsketch.notes import tell
 from distsketch.rows.file import RowSketch
 from distsketch.rows.hasher import RowHasher
 from distsketch.rows.kinds import UNTYPED, Kinds
 from distsketch.rows.sketch import RowContents, RowOrigin
-
-_log = logging.getLogger("distsketch")
 
 
 def run(request: Request, runner: Runner) -> RowSketch:
@@ -53,7 +51,7 @@ def _plan(request: Request, runner: Runner) -> tuple[Delayed, list[Delayed]]:
     for name in request.ignore:
         if name.lower() not in map(str.lower, [*recorded, *dataset.names]):
             hint = did_you_mean(name, dataset.names)
-            _log.warning(f"There is no '{name}' here, so only the other side ignores it.{hint}")
+            tell(f"There is no '{name}' here, so only the other side ignores it.{hint}")
     ids = dict.fromkeys(matching.before_name("--id", name) for name in request.id)
     hasher = RowHasher(tuple(matching.pairs), tuple(ids), places)
 

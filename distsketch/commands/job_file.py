@@ -1,6 +1,5 @@
 """Job files: one command with its options, in TOML."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -24,13 +23,6 @@ _NEEDED = {
     "compare": ["before", "after"],
 }
 _LISTS = (Kind.TEXTS, Kind.SOURCES, Kind.OBJECT)
-# Longer marks first: UTF-32's begins with UTF-16's.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def read_job(location: Location) -> dict[str, Any]:
@@ -52,21 +44,18 @@ def read_job(location: Location) -> dict[str, Any]:
 
 
 def _parsed(data: bytes) -> dict[str, Any]:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:  # UTF-16 with no mark; TOML starts in ASCII.
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        text = data.decode(encoding)
-    except UnicodeError as error:
-        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise UsageError(
-            f"line {line} is not {encoding[:6].rstrip('-s').upper()}. Save it as UTF-8."
-        ) from None
+        text = data.decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise UsageError(f"line {line} is not UTF-8. Save it as UTF-8.") from None
     try:
         return tomllib.loads(re.sub(r"\r\n?", "\n", text.lstrip("\ufeff")))
     except (ValueError, RecursionError) as error:
         hint = ""
-        if re.search("[“”‘’\u00a0]", text):
+        if "\0" in text:
+            hint = " It may be UTF-16. Save it as UTF-8."
+        elif re.search("[“”‘’\u00a0]", text):
             hint = " It has curly quotes or no-break spaces; use plain ones."
         elif "\\" in text:
             hint = " Write Windows paths with / or in single quotes."

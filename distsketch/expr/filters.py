@@ -29,7 +29,7 @@ _SECOND_CONDITION = re.compile(r"(?>.*?(\s(and|or)\s|[&|])).*([<>=]|\sis\s)", re
 _QUOTED = re.compile(r"""'((?:[^']|'')*)'|"([^"]*)\"""")
 # What an unquoted value must hold to be taken for SQL: a bracket, a sign, or a word of SQL.
 _WORD_MARK = r"\|\||::|\s(and|or)\s|^case\s|\sis\s++(not\s++)?(null|true|false)$"
-_SQL_MARK = re.compile(rf"[-+*/%(']|{_WORD_MARK}", re.IGNORECASE)
+_SQL_MARK = re.compile(rf"[-+*/%(']|^interval\s+\d|{_WORD_MARK}", re.IGNORECASE)
 # Of those, the marks that paths and hyphenated words do not have.
 _STRONG_MARK = re.compile(rf"\w\(|\s[-+*/%]\s|{_WORD_MARK}", re.IGNORECASE)
 _SQL_WORDS = ("and", "or", "not", "is", "true", "false", "null")

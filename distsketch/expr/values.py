@@ -159,13 +159,6 @@ def check_growth(before: int, after: int) -> None:
         raise ExpressionError(f"it would make over {_MOST_TEXT >> 20} MB of text from one batch")
 
 
-def compacted(array: pa.DictionaryArray) -> pa.DictionaryArray:
-    """Drop the entries of a dictionary that no row uses."""
-    codes = array.indices.dictionary_encode()
-    entries = takeable(array.dictionary).take(codes.dictionary)
-    return pa.DictionaryArray.from_arrays(codes.indices, entries, safe=False)
-
-
 def takeable(array: pa.Array) -> pa.Array:
     """Arrow cannot take rows from run-end or view arrays. A dictionary is cheaper left as it is."""
     return array if pa.types.is_dictionary(array.type) else unwrapped(array)

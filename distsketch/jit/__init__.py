@@ -1,7 +1,7 @@
 """How kernels are compiled: without the GIL, and once a machine.
 
 `kernel` and `helper` mark the functions that numba compiles. `identity` says what a compiled
-kernel depends on, `store` keeps its bytes on disk, and `caching` joins the two to numba.
+kernel depends on, `store` keeps its bytes on disk, and `dispatcher` joins the two to numba.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from distsketch.jit.caching import CachedKernel
+from distsketch.jit.dispatcher import CachedKernel
 from distsketch.jit.identity import digest
 
 Array = NDArray[Any]

@@ -13,7 +13,6 @@ from typing import IO
 from urllib.parse import unquote
 
 from distsketch.errors import DistsketchError, MissingFileError, UsageError, public_url, redact
-from distsketch.storage import globs
 from distsketch.storage.stamps import Stamp
 from distsketch.storage.trees import LocalTree, StoreTree, Tree, WebTree, web_info
 from distsketch.storage.urls import FileSystem, StorageOptions, Url, is_url
@@ -124,14 +123,6 @@ class Location:
         if self.url.is_web:
             return WebTree(explain, filesystem, self.url.query), path, locate
         return StoreTree(explain, filesystem), path, locate
-
-    def expand(self) -> list["Location"]:
-        """Return this location if it exists, or else what it matches as a glob."""
-        tree, path, locate = self.explore()
-        matches, _ = globs.find(tree, path)
-        if not matches:
-            raise DistsketchError(f"Nothing matches {self}.")
-        return [locate(match.path) for match in matches]
 
     def is_folder(self) -> bool:
         if self.is_local:

@@ -1,4 +1,3 @@
-import codecs
 import tempfile
 from pathlib import Path
 
@@ -15,20 +14,19 @@ from tests.helpers import write
 JOB = 'command = "top"\ndatasets = "données"\nkey = ["k"]\nn = 5\nformat = "json"\n'
 
 
-@pytest.mark.parametrize(
-    ("mark", "encoding"),
-    [
-        (b"", "utf-8"),
-        (codecs.BOM_UTF8, "utf-8"),
-        (codecs.BOM_UTF16_LE, "utf-16-le"),
-        (codecs.BOM_UTF16_BE, "utf-16-be"),
-        (b"", "utf-16-le"),
-    ],
-)
-def test_a_job_saved_on_windows_works_from_any_folder(cli, tmp_path, mark, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_a_job_saved_on_windows_works_from_any_folder(cli, tmp_path, encoding):
     write(tmp_path / "jobs" / "données" / "a.parquet", k=["x"])
-    (tmp_path / "jobs" / "j.toml").write_bytes(mark + JOB.replace("\n", "\r\n").encode(encoding))
+    (tmp_path / "jobs" / "j.toml").write_bytes(JOB.replace("\n", "\r\n").encode(encoding))
     assert cli("submit", "jobs/j.toml").totals == {"x": 1}
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("données", "utf-16"), ("data", "utf-16-le"), ("données", "cp1252")]
+)
+def test_a_job_in_another_encoding_is_refused_with_advice(cli, tmp_path, name, encoding):
+    (tmp_path / "j.toml").write_bytes(JOB.replace("données", name).encode(encoding))
+    assert "Save it as UTF-8" in cli("submit", "j.toml", status=2).err
 
 
 @pytest.mark.parametrize(

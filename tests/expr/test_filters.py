@@ -20,6 +20,7 @@ COLUMNS = {
     "flag": [True, False, True, None],
     "day": [day and day.date() for day in DAYS],
     "at": pa.array(DAYS, pa.timestamp("ms", "Asia/Tokyo")),
+    "took": [day and day - DAYS[0] for day in DAYS],
     "two words": ["it's", "", "null", None],
 }
 
@@ -54,6 +55,8 @@ COLUMNS = {
         ("at>2024-01-02T00:00:00Z", [2]),
         ("two words='it''s'", [0]),
         ("two words=''", [1]),
+        ("took > interval 1 day", [2]),
+        ("s=interval 1 day", []),
         ("s=__import__('os').abort()", []),
     ],
 )

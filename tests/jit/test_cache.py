@@ -12,7 +12,7 @@ import locket
 import pytest
 from numba.core import config
 
-from distsketch.jit.caching import UNSAVED
+from distsketch.jit.dispatcher import UNSAVED
 from distsketch.jit.identity import digest
 from distsketch.jit.store import store_in
 from tests.helpers import ROOT

@@ -74,22 +74,26 @@ def test_skipping_leaves_out_no_row_that_passes(data):
         assert values_of(plan) == values_of(replace(plan, footers=every))
 
 
+def skipped_groups(path, where):
+    ((_, footer),) = planned(path, "row", where).footers
+    return {group for group, query in enumerate(footer.queries) if query is None}
+
+
 @pytest.mark.parametrize(("type_", "values"), COLUMNS, ids=lambda value: str(value)[:12])
 def test_every_type_is_skipped_by_its_statistics(tmp_path, type_, values):
     column = pa.array([values[0], values[1], None], type_)
     write(tmp_path / "a.parquet", {"row_group_size": 1}, row=[0, 1, 2], x=column)
     for where, skipped in ((f"x='{values[1]}'", {0, 2}), ("x is null", {0, 1})):
-        ((_, footer),) = planned(tmp_path, "row", where).footers
-        assert footer.skipped == skipped
+        assert skipped_groups(tmp_path, where) == skipped
 
 
 def test_the_statistics_of_an_old_writer_are_not_trusted(tmp_path):
     path = write(tmp_path / "a.parquet", row=[0], x=["a"])
     name = pq.read_metadata(path).created_by
-    assert planned(path, "row", "x=b").footers[0][1].skipped == {0}
+    assert skipped_groups(path, "x=b") == {0}
     old = b"parquet-cpp version 1.5.1".ljust(len(name))
     path.write_bytes(path.read_bytes().replace(name.encode(), old))
-    assert planned(path, "row", "x=b").footers[0][1].skipped == set()
+    assert skipped_groups(path, "x=b") == set()
 
 
 @pytest.mark.parametrize("writer", [b"Polars", b"parquet-cpp-arrow version 10.0.1", b"other"])
@@ -98,7 +102,7 @@ def test_no_bound_and_no_count_of_nulls_is_taken_from_an_unsound_writer(tmp_path
     name = pq.read_metadata(path).created_by
     path.write_bytes(path.read_bytes().replace(name.encode(), writer.ljust(len(name))))
     for where in ("x=2", "x is null", "empty is not null"):
-        assert planned(path, "row", where).footers[0][1].skipped == set()
+        assert skipped_groups(path, where) == set()
     assert planned(path, "empty").footers[0][1].types["empty"] == pa.int8()
 
 

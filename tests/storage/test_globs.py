@@ -7,6 +7,7 @@ import pytest
 
 from distsketch import DistsketchError
 from distsketch.sources.listing import list_files
+from distsketch.storage import globs
 from distsketch.storage.location import Location
 from tests.helpers import totals, write
 
@@ -72,7 +73,8 @@ def test_a_glob_matches_what_pythons_does(s3, tmp_path, pattern):
         (tmp_path / name).write_text("text")
     expected = sorted(glob.glob(pattern, root_dir=tmp_path, recursive=True))
     for root in (str(tmp_path), "s3://bucket"):
-        found = Location.of(f"{root}/{pattern}", s3.options).expand()
+        tree, path, locate = Location.of(f"{root}/{pattern}", s3.options).explore()
+        found = [locate(match.path) for match in globs.find(tree, path)[0]]
         assert [location.path for location in found] == [f"{root}/{name}" for name in expected]
 
 

@@ -1,6 +1,5 @@
 """A stream as a dataset: rows that come a batch at a time, in the process that holds them."""
 
-import logging
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -16,13 +15,12 @@ from distsketch.execution.graph import Stage, add
 from distsketch.execution.round_robin import deal
 from distsketch.execution.runners import ThreadRunner
 from distsketch.expr.query import Batch, Query
+from distsketch.notes import tell
 from distsketch.sources.batch_sizes import resized
 from distsketch.sources.dataset import LEAST_SHARD_ROWS, NO_HINTS, Dataset, Hints, Scan
 from distsketch.sources.memory.frames import ArrowSchema, TableScan, selected
 from distsketch.sources.memory.readers import SOURCE, OneShot, Stream, as_stream, explained
 from distsketch.sources.shard_encoder import read_batch
-
-_log = logging.getLogger("distsketch")
 
 # A stream that can be read only once is kept, for a second pass, if it is no larger than this.
 _KEPT_BYTES = 32 << 20
@@ -63,7 +61,7 @@ class StreamDataset(Dataset):
                 query=query, term_types=term_types, repeatable=stream.repeatable, passes=passes
             )
         if not len(table):
-            _log.warning("The stream gave no rows. If it has been read before, make a new one.")
+            tell("The stream gave no rows. If it has been read before, make a new one.")
         return TableScan(query=query, term_types=term_types, rows=len(table), table=table)
 
 

@@ -1,6 +1,5 @@
 """The columns of a whole dataset: their names, in one spelling each, and their types."""
 
-import logging
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
@@ -9,14 +8,13 @@ import pyarrow as pa
 from distsketch.errors import DistsketchError, count
 from distsketch.expr.columns import Spelling, column_paths, column_type
 from distsketch.keys.arrays import value_type
+from distsketch.notes import tell
 from distsketch.sources.agreement import Types
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.listing import some
 from distsketch.sources.parquet.footers import Footer
 from distsketch.sources.parquet.statistics import Extents
 from distsketch.sources.partitions import values_in_path
-
-_log = logging.getLogger("distsketch")
 
 
 class Catalog:
@@ -109,7 +107,7 @@ class Catalog:
             )
         ]
         if lacking:
-            _log.warning(
+            tell(
                 f"Column '{name}' is missing from {count(len(lacking), 'file')}, "
                 f"and counts as null there: {some(lacking)}."
             )

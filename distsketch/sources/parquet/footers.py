@@ -40,10 +40,6 @@ class Footer:
     # Once a job is planned, what is left of its query in each row group, or None to skip that.
     queries: tuple[Query | None, ...] = ()
 
-    @property
-    def skipped(self) -> set[int]:
-        return {group for group, query in enumerate(self.queries) if query is None}
-
 
 def read_footers(
     files: Sequence[DataFile], columns: Collection[str] | None, filtered: Collection[str] = ()

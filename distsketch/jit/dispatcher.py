@@ -151,4 +151,5 @@ def _provide(symbols: list[str], target_context: Any) -> None:
 
 @cache
 def _say_once(note: str) -> None:
+    """Log a note that is about this machine, and so no part of a job's result."""
     _log.warning(note)
