@@ -210,7 +210,8 @@ def encode_by(
         output: The folder, or its URL.
         dropped, overwritten: "keep" or "forget" the rows of a file that has left the data, and
             those of a file's earlier version. The folder remembers both. Where it matters and
-            neither says, `DistsketchError` is raised and no sketch is changed.
+            neither says, `DistsketchError` is raised and no sketch is changed. Where new files
+            seem to hold a dropped file's rows, "match" counts them once, and "add" counts both.
 
     Other arguments are as for `encode`.
     """

@@ -147,7 +147,8 @@ class Options:
         Kind.TEXT,
         "encode",
         "--dropped HOW",
-        "With --by: keep or forget the rows of a file that has left the data. "
+        "With --by: keep or forget the rows of a file that has left the data. Where new files seem "
+        "to hold those rows, keep stops, match counts them once, and add counts both. "
         "The folder remembers it. [default: stop and ask, where it matters]",
     )
     overwritten: str | None = _option(

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from operator import add
+from urllib.parse import unquote
 
 from distsketch.folders.periods.folder import on_threads
 from distsketch.folders.periods.overlap import FEW_ROWS, Overlap, overlap, same_rows, without
@@ -19,6 +20,7 @@ from distsketch.sources.tables.detection import table_files
 
 # What another type adds to a period's name: a time to a date, a zone to a time, or ".0".
 _SUFFIXES = [re.compile(p) for p in (r"(T|%20)\d\d%3A.*$", r"(Z|(%2B|-)\d\d%3A\d\d)$", r"\.0+$")]
+_TIME_OR_NUMBER = re.compile(r"[0TZ :./+-]+")  # As a form.
 
 
 def find_returns(periods: Sequence[Period], writer: Writer) -> None:
@@ -27,7 +29,7 @@ def find_returns(periods: Sequence[Period], writer: Writer) -> None:
         if period.kept and period.new and not period.lost:
             kept, new = writer.folder.read_kept(period.name), writer.new.sketch(period.name)
             if overlap(kept, new) is not Overlap.NONE:
-                period.lost, period.kept = period.kept, set()
+                period.lost, period.kept, period.was_gone = period.kept, set(), True
 
 
 def find_overlaps(periods: Sequence[Period], writer: Writer) -> None:
@@ -56,17 +58,33 @@ def find_overlaps(periods: Sequence[Period], writer: Writer) -> None:
                 period.may_have_moved = True
     lost, new = _files(period for period in periods if period.overlap is Overlap.NONE)
     for period in unsure:
-        if period.lost <= lost - copied and period.new <= new and not period.overwritten:
+        by_chance = period.was_gone or (period.lost <= lost and period.new <= new)
+        if by_chance and not period.lost <= copied and not period.overwritten:
             period.overlap = Overlap.SOME
 
 
-def find_renames(periods: Sequence[Period]) -> None:
+def find_renames(periods: Sequence[Period], writer: Writer) -> None:
     """Mark the periods that have gone and come back under another type's name."""
     arrivals = [period.name for period in periods if period.new and not period.record]
     by_stem = {stem: name for name in arrivals for stem in _stems(name)}
-    for period in (period for period in periods if period.is_gone):
+    gone = [period for period in periods if period.is_gone]
+    for period in gone:
         shorter = next(iter(_stems(period.name).intersection(arrivals)), None)
         period.renamed_to = by_stem.get(period.name, shorter)
+
+    # Where the names are unrelated, as 2024-02-01 and 20240201, only the rows can tell.
+    gone = [period for period in gone if _only_lost(period)]
+    forms = {_form(period.name) for period in gone}
+    others = [name for name in arrivals if _form(name) not in forms]
+    if not gone or not others:
+        return
+    if all(p.same_options and p.parameters == writer.recipe.parameters for p in gone):
+        old, new = reduce(add, map(writer.lost, gone)), reduce(add, map(writer.new.sketch, others))
+        are_times = all(map(_TIME_OR_NUMBER.fullmatch, forms))  # Words always differ in form.
+        if not (same_rows(old, new) or (are_times and overlap(old, new) is Overlap.MOST)):
+            return
+        for period in gone:
+            period.renamed_to = period.renamed_to or others[0]
 
 
 def find_transfers(periods: Sequence[Period], writer: Writer) -> None:
@@ -154,6 +172,11 @@ def _files(periods: Iterable[Period]) -> tuple[set[int], set[int]]:
 
 def _only_lost(period: Period) -> bool:
     return bool(period.lost) and not period.new and not period.was_gone
+
+
+def _form(name: str) -> str:
+    """Return a period's value with 0 for each run of digits."""
+    return re.sub(r"\d+", "0", unquote(name.partition("=")[2]))
 
 
 def _stems(name: str) -> set[str]:

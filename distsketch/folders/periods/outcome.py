@@ -29,7 +29,8 @@ _QUESTIONS = {
     Question.PARTLY_REPEATED: (
         "Files that {periods} counted are gone, and new files may have some of their rows, "
         "which a sketch cannot tell from the others. To count just what the data has now, use "
-        "--dropped forget. If every new file has only new rows, use --dropped add."
+        "--dropped forget. If every new file has only new rows, use --dropped add. A run between "
+        "dropping files and rewriting others avoids this."
     ),
     Question.MOVED: (
         "Rows that {periods} counted are gone, and may have been moved to another period. To match "

@@ -32,7 +32,7 @@ class Period:
     kept: set[int] = field(default_factory=set)  # It has left, and the user chose to keep its rows.
     lost: set[int] = field(default_factory=set)  # It has left, and nothing is decided yet.
     overwritten: int = 0  # How many of the lost files have another version in the data.
-    was_gone: bool = False  # Whether an earlier run kept the sketch, as all its files had gone.
+    was_gone: bool = False  # Whether an earlier run saw the lost files gone, and kept their rows.
     may_have_moved: bool = False  # Whether the lost files' rows may be in another period now.
     overlap: Overlap = Overlap.NONE  # What the new files have of the lost ones.
     renamed_to: str | None = None  # A new period that is this one, spelled as another type.

@@ -85,7 +85,7 @@ class Update:
                     for name, pickled in slices.by_period.items():
                         counted.put(name, pickled)
             moves.find_overlaps(periods, writer)
-            moves.find_renames(periods)
+            moves.find_renames(periods, writer)
             moves.find_transfers(periods, writer)
             if self._is_table:
                 moves.find_updates(periods, writer)

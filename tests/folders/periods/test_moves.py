@@ -1,5 +1,7 @@
 """Rows that go to another file or period, along with other changes."""
 
+import datetime as dt
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -16,7 +18,7 @@ from tests.folders.periods.helpers import (
     two_files_and_their_sketches,
     write_rows,
 )
-from tests.helpers import write
+from tests.helpers import as_dict, write
 
 
 @pytest.fixture
@@ -64,11 +66,25 @@ def test_stray_rows_of_a_corrected_file_are_corrected_with_it(root):
 
 
 def test_a_file_that_is_restored_after_its_rows_were_kept_counts_once(root):
+    rows = [(2, "z", 1)] * 30
+    file = write_rows(root / "d/c.parquet", *rows)
+    encode_days(root, dropped="keep")
+    file.unlink()
+    encode_days(root)
+    write_rows(file, *rows)
+    encode_days(root)
+    assert by_day(root / "s") == FIRST | {2: FIRST[2] | {"z": 30}}
+
+
+@pytest.mark.parametrize("row", [(1, "x", 1), (2, "x", 2)], ids=["all gone", "some gone"])
+def test_a_late_row_that_is_like_one_that_expired_is_not_taken_for_it(root, row):
     (root / "d/a.parquet").unlink()
     encode_days(root, dropped="keep")
-    write_rows(root / "d/a.parquet", (1, "x", 1), (2, "x", 2))
-    encode_days(root)
-    assert by_day(root / "s") == FIRST
+    write_rows(root / "d/late.parquet", row)
+    with pytest.raises(DistsketchError, match="--dropped add"):
+        encode_days(root)
+    encode_days(root, dropped="add")
+    assert by_day(root / "s")[row[0]]["x"] == 2 * row[2]
 
 
 def test_stray_rows_that_are_alike_by_chance_are_not_taken_for_a_move(root):
@@ -99,6 +115,19 @@ def test_a_day_that_expires_is_kept_beside_a_new_one_that_is_like_it(tmp_path):
     write_rows(tmp_path / "d/2.parquet", (2, "x", 1))
     encode_days(tmp_path)
     assert by_day(tmp_path / "s") == {1: {"x": 1}, 2: {"x": 1}}
+
+
+@pytest.mark.parametrize("days", [[20240201, 20240202], ["2024/02/01", "2024/02/02"]])
+def test_periods_that_come_back_in_another_spelling_count_once(tmp_path, days):
+    arguments = tmp_path / "d", "day", tmp_path / "s", "k"
+    old = write(tmp_path / "d/old.parquet", day=[dt.date(2024, 2, 1)], k=["x"])
+    distsketch.encode_by(*arguments, **SMALL)
+    old.unlink()
+    write(tmp_path / "d/new.parquet", day=days, k=["x", "y"])
+    with pytest.raises(DistsketchError, match="would be in two periods"):
+        distsketch.encode_by(*arguments, **SMALL)
+    distsketch.encode_by(*arguments, dropped="forget", **SMALL)
+    assert as_dict(distsketch.merge(tmp_path / "s").decode()) == {"x": 1, "y": 1}
 
 
 def rows_of(*rows):
