@@ -1,7 +1,7 @@
 """Each way to answer a question. As a program, it times one of them on some questions.
 
-A contender takes a folder of Parquet files, and returns rows: the group if there is one, the
-key's columns, and the total.
+A contender takes a folder of Parquet files or one text file, and returns rows: the group if there
+is one, the key's columns, and the total.
 """
 
 import json
@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 from benchmarks.processes import peak_bytes
@@ -37,7 +38,9 @@ def ours(folder: str, question: Question) -> Answer:
 def polars(folder: str, question: Question) -> Answer:
     import polars as pl
 
-    rows = pl.scan_parquet(f"{folder}/*.parquet")
+    files = _files(folder)
+    scans = {".parquet": pl.scan_parquet, ".csv": pl.scan_csv, ".jsonl": pl.scan_ndjson}
+    rows = scans[Path(files.removesuffix(".gz")).suffix](files)
     if condition := _condition(question):
         rows = rows.filter(pl.sql_expr(condition))
     total = pl.sql_expr(_weight(question)).sum() if question.weight else pl.len()
@@ -57,17 +60,21 @@ def duckdb(folder: str, question: Question) -> Answer:
     if question.per:
         place = f"row_number() over (partition by {question.per} order by abs(total) desc)"
         ending = f"qualify {place} <= {question.n}"
-    query = f"{_totals(repr(f'{folder}/*.parquet'), question)} {ending}"
+    query = f"{_totals(repr(_files(folder)), question)} {ending}"
     return duckdb.connect(config={"temp_directory": ""}).execute(query).fetchall()
 
 
 def clickhouse(folder: str, question: Question) -> Answer:
     import chdb
 
-    totals = _totals(f"file('{folder}/*.parquet', Parquet)", question)
+    totals = _totals(f"file('{_files(folder)}')", question)
     by = f" by {question.per}" if question.per else ""
     table = chdb.query(f"{totals} order by abs(total) desc limit {question.n}{by}", "ArrowTable")
     return list(zip(*table.to_pydict().values(), strict=True))
+
+
+def _files(source: str) -> str:
+    return f"{source}/*.parquet" if os.path.isdir(source) else source
 
 
 def _totals(source: str, question: Question) -> str:

@@ -85,6 +85,20 @@ def shop(root: Path, rows: int, files: int = SHOP_FILES, *, with_id: bool = Fals
     return kept(root / f"shop{'-id' if with_id else ''}-{rows}-{files}", files, make, "zstd")
 
 
+def shop_text(root: Path, rows: int, ending: str) -> str:
+    """Return the shop as one file that DuckDB wrote, with an ending such as csv or jsonl.gz."""
+    import duckdb
+
+    folder = root / f"shop-{rows}.{ending}"
+    if not folder.exists():
+        days = (shop_day(day, rows // SHOP_FILES).to_batches()[0] for day in range(SHOP_FILES))
+        reader = pa.RecordBatchReader.from_batches(shop_day(0, 1).schema, days)
+        with _drafted(folder) as draft, duckdb.connect() as connection:
+            connection.register("shop", reader)
+            connection.execute(f"copy shop to '{draft}/shop.{ending}'")
+    return str(folder / f"shop.{ending}")
+
+
 def tpch(root: Path, name: str, scale: float) -> str:
     """Return a folder with one table of TPC-H, as `tpchgen-cli` writes it."""
     folder = root / f"{name}-{scale:g}"

@@ -16,7 +16,7 @@ from benchmarks.reporting import machine, table
 
 # The warm-up is on data of the same kind and this share of the size. It is large enough that every
 # contender loads all the code that the real data needs.
-_WARM_UP = 1 / 8
+WARM_UP = 1 / 8
 
 Tries = list[dict[str, Any]]  # Of one contender at one question.
 
@@ -30,7 +30,7 @@ class Plan:
     def tries(self, data: str, names: Sequence[str]) -> Iterator[tuple[Question, dict[str, Tries]]]:
         """Run the contenders in turn, several times over, on the questions about one dataset."""
         numbers = [number for number, each in enumerate(QUESTIONS) if each.data == data]
-        folders = [NAMED[data](self.root, share) for share in (self.scale, self.scale * _WARM_UP)]
+        folders = [NAMED[data](self.root, share) for share in (self.scale, self.scale * WARM_UP)]
         turns = [
             {n: in_new_process("benchmarks.contenders", n, numbers, *folders) for n in names}
             for _ in range(self.runs)
@@ -67,7 +67,7 @@ def race(plan: Plan, datasets: Sequence[str]) -> Iterator[str]:
     times, memory = [], []
     for data in datasets:
         for question, tries in plan.tries(data, [OURS, *ENGINES]):
-            _check(question, tries, tries["DuckDB"][0]["answer"])
+            check(question, tries, tries["DuckDB"][0]["answer"])
             ours, *engines = map(middle, tries.values())
             speed, floor = min(engines) / ours, question.floor
             verdict = "" if floor is None else f"{floor:g}{', missed' if speed < floor else ''}"
@@ -87,7 +87,7 @@ def parallel(plan: Plan) -> str:
     rows = []
     for data in ("int", "lineitem"):
         for question, tries in plan.tries(data, [OURS, *SETTINGS]):
-            _check(question, tries, tries[OURS][0]["answer"])
+            check(question, tries, tries[OURS][0]["answer"])
             ours, *others = map(middle, tries.values())
             rows.append([question.name, f"{ours:.2f}", *(f"{each / ours:.2f}" for each in others)])
     return table("Where it runs", ["", "Threads, s", *(f"{n}, ×" for n in SETTINGS)], rows)
@@ -102,7 +102,7 @@ def growth(plan: Plan) -> str:
     return table("Ten times the rows", ["", "× time", "× peak memory"], rows)
 
 
-def _check(question: Question, tries: dict[str, Tries], truth: Answer) -> None:
+def check(question: Question, tries: dict[str, Tries], truth: Answer) -> None:
     for name, own in tries.items():
         if not all(is_true(each["answer"], truth, grouped=bool(question.per)) for each in own):
             raise SystemExit(f"{name} has another answer to: {question.data}, {question.name}.")

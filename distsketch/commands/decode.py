@@ -42,7 +42,7 @@ def _data_behind(contents: Contents, chosen: Chosen, request: Request, runner: R
     query = stored.following(request, contents, (*filters, *contents.origin.where))
     parameters = contents.parameters
     runner.budget().check_fits(parameters)
-    dataset = open_dataset(request.data, request.storage_options, runner)
+    dataset = open_dataset(request.data, request.storage_options, runner, request.text_options)
     scan = bind_one(dataset, query, contents.key_types)
     if request.exact:
         graph, shards = sketch_graph(scan, parameters)

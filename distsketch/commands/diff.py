@@ -95,15 +95,15 @@ def _question(request: Request, chosen: dict[Side, Chosen], runner: Runner) -> Q
 
 
 def _of_data(request: Request, runner: Runner) -> Question:
-    key, storage = key_of(request), request.storage_options
+    key, storage, text = key_of(request), request.storage_options, request.text_options
     if not request.has("after"):  # One pass, in which the filters send each row to its sides.
         filters = request.before_where, request.after_where
         query = Query.of(key, request.weight, request.where, filters)
-        scan = bind_one(open_dataset(request.before, storage, runner), query)
+        scan = bind_one(open_dataset(request.before, storage, runner, text), query)
         return Question.of(request, runner, {None: scan})
     given = {side: _given(request, side) for side in SIDES}
     sides: dict[str, tuple[Dataset, Query]] = {
-        side: (open_dataset(source, storage, runner), Query.of(key, request.weight, where))
+        side: (open_dataset(source, storage, runner, text), Query.of(key, request.weight, where))
         for side, (source, where) in given.items()
     }
     # Files that two versions of a table share cancel, but each side's own totals need them.
@@ -123,7 +123,7 @@ def _against_sketch(request: Request, sketched: Side, chosen: Chosen, runner: Ru
     check_filters(replace(chosen, other_filters=own), sketch.origin.where)
     data, where = _given(request, side)
     query = stored.following(request, sketch, where)
-    dataset = open_dataset(data, request.storage_options, runner)
+    dataset = open_dataset(data, request.storage_options, runner, request.text_options)
     _check_filters_settled(sketch.origin.where, where, dataset, query, side)
     scan = bind_sides({side: (dataset, query)}, sketch.key_types)[side]
     origins = {sketched: sketch.origin, side: scan.origin}

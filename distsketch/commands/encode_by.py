@@ -34,7 +34,9 @@ def run(request: Request, runner: Runner) -> Outcome:
                 dropped=request.dropped or remembered.dropped,
                 overwritten=request.overwritten or remembered.overwritten,
             )
-            dataset = open_dataset(request.datasets, request.storage_options, runner)
+            dataset = open_dataset(
+                request.datasets, request.storage_options, runner, request.text_options
+            )
             recipe = Recipe.of(by, request.query, request.parameters, sources or [], dataset)
             update = Update(recipe, folder, records, dataset, choices)
             try:

@@ -15,7 +15,7 @@ from distsketch.expr.functions.clock import UTC, zone_of
 from distsketch.expr.functions.function import MANY, Function
 from distsketch.expr.tree import ExpressionError
 from distsketch.expr.values import MOMENTS, NUMBERS, TEXT, Value, kind
-from distsketch.keys.arrays import value_type
+from distsketch.keys.arrays import longest_value, value_type
 from distsketch.keys.literals import parse_value
 
 DATE = r"[0-9]{4}-[0-9]{2}-[0-9]{2}"
@@ -28,6 +28,8 @@ _SHAPES = {
     **dict.fromkeys(MOMENTS, TIME.pattern),
     "boolean": "(?i:true|false)",
 }
+_FLOAT_DIGITS = 17  # The most that it takes to print a float.
+_SIGNS_OF_A_FLOAT = (r"[1-9](\.?\d){14}[1-9]", r"\.\d{10}")  # 16 digits, and 10 places.
 # Thousands may be set apart by points, or by spaces of three kinds.
 _GROUPING = "[. \u00a0\u202f]"
 _WITH_COMMA = rf"[+-]?(\d*|\d{{1,3}}({_GROUPING}\d{{3}})+)(,\d+)?([eE][+-]?\d+)?"
@@ -38,9 +40,8 @@ _LOCAL_NUMBER = (
     "For one between thousands, use replace(COLUMN, ',', '')::decimal(18, 2)",
 )
 _LOCAL_DATE = (
-    r"(\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d{4}[/.]\d\d?[/.]\d\d?)([ T].*)?",
-    "is not written as 2024-01-31, so its day and month are in doubt. "
-    "Give their order, as in strptime(COLUMN, '%d/%m/%Y')",
+    r"(\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}|\d{4}[/.]\d\d?[/.]\d\d?)([ T].*)?",
+    "is not written as 2024-01-31 is. Say how to read it, as in strptime(COLUMN, '%d/%m/%Y')",
 )
 _LOCAL_SPELLINGS = dict.fromkeys(NUMBERS, _LOCAL_NUMBER) | dict.fromkeys(MOMENTS, _LOCAL_DATE)
 
@@ -61,7 +62,9 @@ def _read_as(array: pa.Array, type_: pa.DataType) -> pa.Array:
         with suppress(pa.ArrowInvalid):
             if kind(type_) == "integer" and casts.has_no_letters(array):
                 return array.cast(pa.int64())
-        return casts.to_numbers(array, or_floats=True)
+        with suppress(ExpressionError):
+            return casts.to_numbers(array)
+        return casts.to_numbers(array, or_floats=_floats_hold(array))
     if kind(type_) in ("float", "boolean"):
         return casts.cast(array, type_)
     if kind(type_) == "timestamp":
@@ -76,6 +79,29 @@ def _read_as(array: pa.Array, type_: pa.DataType) -> pa.Array:
         return values.by_distinct(array, partial(_each_parsed, type_))
     except DistsketchError as error:
         raise ExpressionError(str(error)) from None
+
+
+def _floats_hold(array: pa.Array) -> bool:
+    """Whether no number has more digits than a float prints, or is whole and might be rounded."""
+    longer = rf"[1-9](\.?\d){{{_FLOAT_DIGITS}}}|^\D*\d{{{_FLOAT_DIGITS - 1},}}\s*$"
+    return not _has_long(array) or not pc.match_substring_regex(array, longer).true_count
+
+
+def _has_long(array: pa.Array) -> bool:
+    return longest_value(array) >= _FLOAT_DIGITS - 1
+
+
+def _amounts(array: pa.Array) -> pa.Array:
+    """Read the numbers of a weight: exactly, unless they are floats that were printed in full.
+
+    No total of 64 bits could hold the places of such as 29.123456789012345 and 0.30000000000000004.
+    """
+    array = array.cast(TEXT)
+    if _has_long(array):
+        in_full = pc.and_(*(pc.match_substring_regex(array, sign) for sign in _SIGNS_OF_A_FLOAT))
+        if in_full.true_count and _floats_hold(array):
+            return casts.cast(array, pa.float64())
+    return casts.to_numbers(array)
 
 
 def _each_parsed(type_: pa.DataType, texts: pa.Array) -> pa.Array:
@@ -193,6 +219,7 @@ def _equals_any(array: pa.Array, *choices: Value) -> Value:
 
 FUNCTIONS = {
     "read number": Function(partial(_advised, casts.to_numbers, "decimal")),
+    "read amount": Function(partial(_advised, _amounts, "decimal")),
     "read commas": Function(with_points),
     "read integer": Function(partial(_advised, _integers, "integer")),
     "read truth": Function(lambda array: casts.cast(array, pa.bool_())),

@@ -135,6 +135,7 @@ def in_context(root: Node, is_untyped: Callable[[str], bool], role: str) -> Node
         return isinstance(node, Column) and is_untyped(node.name)
 
     def read(node: Node, reading: str | None) -> Node:
+        reading = "read amount" if (reading, role) == ("read number", "weight") else reading
         return Call(node.place, reading, (node,)) if reading and is_open(node) else node
 
     def visit(node: Node) -> Node:
@@ -195,7 +196,7 @@ def _makes_text(call: Call) -> bool:
 def _has_open_places(node: Node) -> bool:
     """Whether a node is a decimal whose places depend on the other rows of its batch."""
     if not isinstance(node, Call) or node.name not in _KEEP_PLACES:
-        return isinstance(node, Call) and node.name == "read number"
+        return isinstance(node, Call) and node.name in ("read number", "read amount")
     return any(map(_has_open_places, node.arguments))
 
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import speed
+from benchmarks import speed, text
 from benchmarks.contenders import CONTENDERS, ENGINES, OURS
-from benchmarks.datasets import NAMED
+from benchmarks.datasets import NAMED, shop_text
 from benchmarks.questions import QUESTIONS
 
 SCALE = 0.001
@@ -42,3 +42,11 @@ def test_a_race_makes_its_tables(root):
     assert "| ClickHouse | DuckDB | Polars |" in times
     assert "| int | int |" in times
     assert "| int |" in memory
+
+
+@pytest.mark.parametrize("ending", text.FILES)
+def test_the_contenders_agree_on_text(root, ending):
+    file, question = shop_text(root, 8000, ending), text.QUESTION
+    answers = {name: CONTENDERS[name](file, question) for name in (OURS, *ENGINES)}
+    assert len(answers["DuckDB"]) == question.n
+    assert all(speed.is_true(answer, answers["DuckDB"]) for answer in answers.values())

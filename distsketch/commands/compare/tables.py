@@ -72,6 +72,8 @@ class Table:
 def open_table(source: Any, filters: tuple[Filter, ...], request: Request, runner: Runner) -> Table:
     dataset = open_dataset(source, request.storage_options, runner, request.text_options)
     table = Table(dataset, filters, dataset.schema(Query((), where=filters, needs_key=False)))
+    if isinstance(table.schema, TextSchema):
+        table.schema.check_not_empty()
     if not table.names:
         raise UsageError("A table with no columns cannot be compared.")
     return table

@@ -255,10 +255,7 @@ def _planned(
     schema: TextSchema, query: Query, hints: Hints, options: TextOptions
 ) -> tuple[ReadPlan, dict[str, Types]]:
     """Resolve a query. Return how to read for it, and the types of its terms."""
-    if not schema.untyped:
-        raise UnknownColumnError(
-            f"{schema.source} is empty: it has no {'fields' if schema.has_json else 'header'}."
-        )
+    schema.check_not_empty()
 
     @cache
     def types_of(name: str) -> Types:

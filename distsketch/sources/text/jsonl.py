@@ -1,6 +1,7 @@
 """The rows of a JSON Lines file: one object on each line, whose values are text with no type."""
 
 import json
+import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -40,6 +41,13 @@ from distsketch.sources.text.fields import (
 _MOST_BYTES = 16 << 20
 _MOST_DEPTH = 64
 _WINDOW = 1 << 16
+_LINE = re.compile(rb"[^\r\n]*+\r?\n?")
+# What some writers escape in names, though they need not: those of PHP, Go and Java.
+_ESCAPES = [
+    {},
+    {ord("/"): "\\/"},
+    *({c: f"\\u{c:04x}" for c in each} for each in (b"<>&", b"<>&='")),
+]
 _LINES_SAMPLED = 100
 _BACKSLASH, _COLON, _COMMA, _MINUS, _PLUS, _POINT, _ZERO, _NINE, _E = b"\\:,-+.09e"
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_LIST, _CLOSE_LIST = b"{}[]"
@@ -134,7 +142,9 @@ class JsonLines:
         def split(buffer: Array, size: int) -> Fields:
             rows, used, line, fault = _split(buffer, size, *keys, self.is_closed, spans, lines)
             if fault == _NEW_FIELD and not used:
-                raise NewField(line, bytes(buffer[:size][:_MOST_BYTES]).splitlines()[0])
+                row = _LINE.match(buffer.data[:size])
+                assert row  # The text ends with a line.
+                raise NewField(line, bytes(row[0]))
             if fault and not used:  # A fault in an earlier row comes first.
                 raise Fault(_PROBLEMS[fault], line)
             return Fields(spans[:rows], lines[:rows], used, line)
@@ -182,7 +192,7 @@ def _keys(columns: tuple[str, ...], others: Collection[str], is_cased: bool) -> 
         path = f"{parent}.{name}" if is_cased else f"{parent}.{name}".lower()
         own = paths.setdefault(path, len(paths))
         for spelling in (json.dumps(name, ensure_ascii=False), json.dumps(name)):
-            for escaped in (spelling, spelling.replace("/", "\\/")):
+            for escaped in map(spelling.translate, _ESCAPES):
                 keys[
                     paths[parent if is_cased else parent.lower()],
                     escaped[1:-1].encode(errors="replace"),

@@ -40,7 +40,7 @@ from distsketch.sources.text.nested import NESTED_KINDS, read_nested
 _BLOCK_BYTES = 8 << 20
 # A piece is longer than the text that proves a cut, and has work enough to pay for that.
 _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES = 16 << 20, 256 << 20
-_MOST_FIELDS = 2000  # At the top level of JSON Lines, where all of them are wanted.
+_MOST_FIELDS = 1000  # At the top level of JSON Lines, where all of them are wanted.
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def all_fields(piece: Piece, paths: Sequence[str]) -> JsonLines:
                     f"by here, the fields are past the limit of {_MOST_FIELDS:,}", 0
                 ) from None
             split = known.splitter(paths)
-            return replace(known, is_closed=False).splitter(paths)(text, _line_bytes(text, new.row))
+            return replace(known, is_closed=False).splitter(paths)(text, len(new.row))
 
     try:
         with piece.content.open(start, end) as stream:
@@ -150,11 +150,6 @@ def all_fields(piece: Piece, paths: Sequence[str]) -> JsonLines:
     except Fault as fault:
         raise fault.located(piece.content, _lines_before(piece, start)) from None
     return replace(known, is_closed=False)
-
-
-def _line_bytes(text: Array, row: bytes) -> int:
-    """Count the bytes of the first line, with its end."""
-    return len(row) + 1 + (bytes(text[len(row) : len(row) + 2]) == b"\r\n")
 
 
 def _blocks(stream: Stream, piece: Piece, split: Splitter) -> Iterator[_Block]:

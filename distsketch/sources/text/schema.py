@@ -75,6 +75,11 @@ class TextSchema:
             return pa.list_(TEXT)
         return next(iter(self.types(name)), TEXT)
 
+    def check_not_empty(self) -> None:
+        if not self.untyped:
+            lacking = "fields" if self.has_json else "header"
+            raise UnknownColumnError(f"{self.source} is empty: it has no {lacking}.")
+
     def check(self, query: Query) -> None:
         """Raise if a CSV file's columns or last row are in doubt, and tell what is left out."""
         find = self.spelling.find

@@ -67,6 +67,20 @@ def test_nothing_is_inferred(tmp_path):
     }
 
 
+def test_a_weight_is_exact_unless_it_is_a_float_printed_in_full(tmp_path):
+    floats = [12345.678901234567, 0.1 + 0.2, 1.2345678901234567e-05]
+    path = save(tmp_path / "a.csv", "k,w\n" + "".join(f"a,{each}\n" for each in floats))
+    assert totals(path, "k", "w * 2") == {"a": pytest.approx(2 * sum(floats), rel=1e-15)}
+    save(path, "k,w\na,1.123456789012345678\na,0.000000000000000001\n")
+    assert totals(path, "k", "w") == {"a": Decimal("1.123456789012345679")}
+
+
+def test_no_long_id_is_rounded_to_suit_a_float_beside_it(tmp_path):
+    path = save(tmp_path / "a.csv", f"n\n{2**60 + 1}\nNaN\n")
+    with pytest.raises(DistsketchError, match="'NaN' is not a number"):
+        distsketch.compare(path, pa.table({"n": [2**60, 1]}))
+
+
 def test_empty_fields_are_a_row_unless_they_end_the_file(tmp_path):
     assert rows_of(save(tmp_path / "a.csv", "a,b\n,\n1,2\n,\n"), "a") == [(None,), ("1",)]
     assert rows_of(save(tmp_path / "b.csv", 'a\n\n1\n""\n\n'), "a") == [(None,), ("1",), (None,)]

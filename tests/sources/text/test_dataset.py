@@ -18,7 +18,7 @@ from distsketch import DistsketchError
 from distsketch.execution.runners import ThreadRunner
 from distsketch.expr.query import Query
 from distsketch.sources.open import open_dataset
-from tests.helpers import BABYNAMES, as_dict, totals, write
+from tests.helpers import BABYNAMES, ROOT, as_dict, totals, write
 from tests.sources.text.texts import save
 from tests.stores import s3, s3_server, web, web_server  # noqa: F401 (fixtures)
 
@@ -55,6 +55,9 @@ def test_another_encoding_must_be_named(tmp_path, encoding):
     with pytest.raises(DistsketchError, match="--encoding"):
         totals(path, "k", "w")
     assert totals(path, "k", "w", encoding=encoding) == ANSWER
+    assert as_dict(distsketch.diff(pa.table({"k": ["b"]}), path, "k", encoding=encoding)) == {
+        "é": 2
+    }
 
 
 @pytest.mark.parametrize("option", ["encoding", "decimal", "input_format"])
@@ -201,7 +204,8 @@ def test_text_on_both_sides_is_compared_as_text_unless_numbers_may_differ(tmp_pa
 
 def test_encode_by_reads_only_new_files(cli, tmp_path):
     job = ["encode", "logs", "--key", "k", "--by", "date(at) as day", "-o", "days"]
-    save(tmp_path / "logs" / "a.csv", "k;at\né;2024-01-01 10:00:00\n")
+    job += ["--encoding", "cp1252"]
+    save(tmp_path / "logs" / "a.csv", "k;at\né;2024-01-01 10:00:00\n".encode("cp1252"))
     cli(*job)
     written = (first := tmp_path / "days" / "day=2024-01-01.sketch").stat().st_mtime_ns
     save(tmp_path / "logs" / "b.csv", "k;at\nb;2024-01-02 10:00:00\n")
@@ -254,3 +258,13 @@ def test_the_retail_data_gives_its_parquet_answers(tmp_path, shared, cluster, en
     with cluster.client() as client:
         job = "StockCode", "Quantity * UnitPrice", "month", "year(InvoiceDate) as year"
         check_answers(table, tmp_path, ending, client, *job, sides)
+
+
+def test_the_python_example_of_the_manual(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with duckdb.connect("shop.duckdb") as shop:
+        shop.sql("create table sales as from (values ('tea', 2), ('tea', 3)) t(product, amount)")
+    page = (ROOT / "docs" / "streams.md").read_text("utf-8")
+    imports, call = filter(None, page.split("```python\n")[1].split("```")[0].splitlines())
+    exec(imports, names := {})
+    assert as_dict(eval(call, names)) == {"tea": 5}

@@ -40,6 +40,7 @@ def test_names_match_in_any_case_and_spelling(tmp_path):
     lines = ['{"Prénom": "a", "u": {"id": 1}}', r'{"pr\u00e9nom": "a", "u.id": 1}']
     files = [save(tmp_path / f"{n}.ndjson", line) for n, line in enumerate(lines)]
     assert totals(files, ["prénom", "u.id"]) == {("a", "1"): 2}
+    assert totals(save(tmp_path / "go.jsonl", r'{"R\u0026D": 1}'), "R&D") == {"1": 1}
     assert totals(save(tmp_path / "c.jsonl", '{"a": 1, "A": 2}'), ["a", "A"]) == {("1", "2"): 1}
 
 
