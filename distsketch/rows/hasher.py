@@ -95,11 +95,9 @@ class RowHasher:
                 "--ignore and --rename even out the columns."
             )
 
-    def slices(
-        self, arrays: Sequence[pa.Array], most_rows: int = _CELLS_AT_ONCE
-    ) -> Iterator[Sequence[pa.Array]]:
+    def slices(self, arrays: Sequence[pa.Array]) -> Iterator[Sequence[pa.Array]]:
         """Cut a batch, which is one array for each column, into parts that are cheap to hash."""
-        rows, step = len(arrays[0]), max(1, min(most_rows, _CELLS_AT_ONCE // len(arrays)))
+        rows, step = len(arrays[0]), max(1, _CELLS_AT_ONCE // len(arrays))
         for start in range(0, rows, step):
             yield [array.slice(start, step) for array in arrays] if step < rows else arrays
 
@@ -132,6 +130,20 @@ class RowHasher:
             words[:] = self._words(name, by_name[name])
             add_salted(contents, words, self._salts[name])
         return RowHashes(ids, contents, cells)
+
+    def unequal_rows(self, first: Sequence[pa.Array], second: Sequence[pa.Array]) -> Array:
+        """Return the places at which two batches of one length differ, or all if most do.
+
+        A column that both store alike is not hashed, so this costs far less than `hashed`.
+        """
+        differs = np.zeros(len(first[0]), bool)
+        columns = zip(self.columns, first, second, strict=True)
+        for name, ours, theirs in sorted(columns, key=lambda column: column[0] not in self.ids):
+            if not ours.equals(theirs):
+                differs |= self._words(name, ours) != self._words(name, theirs)
+                if np.count_nonzero(differs) > len(differs) // 2:
+                    return np.arange(len(differs))
+        return np.flatnonzero(differs)
 
     def entries(self, hashes: RowHashes) -> RowHashes:
         """Shorten hashes to those that a sketch holds."""

@@ -19,7 +19,7 @@ from distsketch.rows.hasher import short_contents, short_ids
 
 LAST_ID = 2**64 - 1
 _FEWEST_ROWS = 16  # Are held however little memory there is.
-_SLICE_ROWS = 1 << 16  # So many are cancelled at a time, within the processor's cache.
+_SLICE_ROWS = 1 << 17  # So many are cancelled at a time, with a hash table that fits the cache.
 _PART_ROWS = 256  # A part costs as much as so many rows, however few it has.
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import zip_longest
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -36,12 +36,10 @@ from distsketch.sources.dataset import Scan
 # summed, this many for each thread still fit in memory.
 _TASKS_A_THREAD, _LEAST_TASKS = 4, 16
 _SIGNS = (-1, 1)
-_SLICE_ROWS = 1 << 16  # Of one side at a time.
 # The room for `Seen.samples` on each side of a task, and what an array costs besides its values.
 _SAMPLE_BYTES, _ARRAY_BYTES = 100_000, 200
-_MOST_SAMPLES = 200
+_SAMPLE_ROWS, _MOST_SAMPLES = 50, 200  # From one slice; and the slices, in a whole pass.
 
-_T = TypeVar("_T")
 _Shards = Iterable[tuple[int, Reader]]  # Of one side, each with its number.
 
 
@@ -145,95 +143,125 @@ def _one_side(
 
 
 def _cancel(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
-    """Cancel a slice of one side against one of the other, and add the rest to a remainder.
-
-    Where the sides are in a like order, the one that is ahead has a tail of rows that met no
-    equal. That tail waits for the other's next slice, so lost and new rows do not part the two.
-    """
-    hasher, readers = (
-        plan.hasher,
-        [_SideReader(*side, plan) for side in zip(sides, _SIGNS, strict=True)],
-    )
-    columns, nothing = len(hasher.values), SignedRows.empty(len(hasher.values))
+    """Cancel a slice of one side against one of the other, and add the rest to a remainder."""
+    readers = [_SideReader(*side, plan) for side in zip(sides, _SIGNS, strict=True)]
+    columns = len(plan.hasher.values)
     most_rows = rows_within(plan.task_bytes, columns)
     remainder = Remainder(columns, plan.last, SizedPeeling(plan.overflow), most_rows)
-
-    def signed(arrays: Sequence[pa.Array], sign: int, places: Array) -> SignedRows:
-        return SignedRows(*hasher.hashed(arrays), np.full(len(places), sign), places)
-
-    slices, waiting = [reader.slices(signed) for reader in readers], [nothing, nothing]
-    while True:
-        old, new = (w if w.size else next(s, nothing) for w, s in zip(waiting, slices, strict=True))
-        if not old.size and not new.size:
-            break
-        copies = np.concatenate([old.copies, new.copies])
-        net = net_copies(np.concatenate([old.contents, new.contents]), copies)
-        pair = [old._replace(copies=net[: old.size]), new._replace(copies=net[old.size :])]
-        tails = [_tail(met) for met in np.split(net != copies, [old.size])]
-        # With no equals to go by, the side that has read more is taken to be ahead.
-        has_met = tails != [old.size, new.size]
-        leads = tails if has_met else [reader.seen.rows for reader in readers]
-        ahead = int(leads[1] > leads[0]) if old.size and new.size else None
-        for side, rows in enumerate(pair):
-            done = rows.size - tails[side] * (side == ahead)
-            remainder.add(rows.between(0, done))
-            if not hasher.tolerance:
-                readers[side].sample(rows, done)
-            waiting[side] = rows.between(done)
+    while active := [reader for reader in readers if reader.fill()]:
+        size = min(reader.unread.size for reader in active)
+        slices = [reader.unread.between(0, size) for reader in active]
+        places = np.arange(size)
+        if len(active) == 2:
+            with naming(" or ".join(each.source for each in slices)):
+                places = plan.hasher.unequal_rows(slices[0].arrays, slices[1].arrays)
+        if not len(places):
+            for reader in active:
+                reader.skip(size)
+            continue
+        slices = [each.take(places) for each in slices]
+        hashed = [each.hashed(plan.hasher) for each in slices]
+        contents = np.concatenate([rows.contents for rows in hashed])
+        copies = np.concatenate([rows.copies for rows in hashed])
+        nets = net_copies(contents, copies).reshape(len(active), -1)
+        # In a like order, rows that one side lost leave the other with a longer tail that met no
+        # equal. The excess is read again, which brings the two back into step.
+        tails = [
+            _tail(size, places[net == each.copies]) for net, each in zip(nets, hashed, strict=True)
+        ]
+        for reader, own, rows, net, tail in zip(active, slices, hashed, nets, tails, strict=True):
+            excess = tail - min(tails)
+            left = rows._replace(copies=net).between(0, len(places) - excess)
+            remainder.add(left)
+            reader.sample(own, left)
+            reader.skip(size - excess)
     remainder.most_rows = rows_within(plan.sum_bytes, columns)
     return PassResult(remainder, [reader.seen for reader in readers])
 
 
-def _tail(flags: Array) -> int:
-    """Return how many flags follow the last that is set."""
-    return int(flags[::-1].argmax()) if flags.any() else len(flags)
+def _tail(size: int, places: Array) -> int:
+    """Return how many of the last of `size` places in a row are among the sorted `places`."""
+    return int(np.count_nonzero(places == np.arange(size - len(places), size)))
 
 
 def _measure(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
     readers = [_SideReader(*side, plan) for side in zip(sides, _SIGNS, strict=True)]
     suspects = Suspects((), plan.last, plan.task_bytes)
     for reader in readers:
-        for rows in reader.slices(partial(MeasuredRows.of, plan.hasher)):
+        for source, arrays, sign, places in reader.slices:
+            with naming(source):
+                rows = MeasuredRows.of(plan.hasher, arrays, sign, places)
             suspects += Suspects((rows.up_to(suspects.last),), plan.last, plan.task_bytes)
     suspects = replace(suspects, most_bytes=plan.sum_bytes)
     return PassResult(suspects, [reader.seen for reader in readers])
 
 
-@dataclass
-class _SideReader:
-    """Reads some shards of one side."""
+class _Slice(NamedTuple):
+    """Some rows of one side."""
 
-    shards: _Shards
+    source: str
+    arrays: Sequence[pa.Array]
     sign: int
-    plan: PassPlan
-    seen: Seen = field(default_factory=Seen)
-    _latest: Sequence[pa.Array] = ()  # The slice.
-    _room: int = _SAMPLE_BYTES
+    places: Array
 
-    def slices(self, convert: Callable[[Sequence[pa.Array], int, Array], _T]) -> Iterator[_T]:
-        """Yield `convert(arrays, sign, places)` of the rows that the plan takes in."""
-        hasher = self.plan.hasher
-        for number, read in self.shards:
+    @property
+    def size(self) -> int:
+        return len(self.places)
+
+    def between(self, start: int, end: int) -> "_Slice":
+        arrays = [array.slice(start, end - start) for array in self.arrays]
+        return self._replace(arrays=arrays, places=self.places[start:end])
+
+    def take(self, rows: Array) -> "_Slice":
+        """Return some rows, given in order and each once."""
+        if len(rows) == self.size:
+            return self
+        return self._replace(arrays=rows_of(self.arrays, rows), places=self.places[rows])
+
+    def hashed(self, hasher: RowHasher) -> SignedRows:
+        with naming(self.source):
+            return SignedRows(
+                *hasher.hashed(self.arrays), np.full(self.size, self.sign), self.places
+            )
+
+
+class _SideReader:
+    """Reads the rows that a plan takes in, from some shards of one side."""
+
+    def __init__(self, shards: _Shards, sign: int, plan: PassPlan) -> None:
+        self.seen, self.slices = Seen(), self._read(shards, sign, plan)
+        self.unread = _Slice("", (), sign, np.empty(0, np.int64))  # The rest of the latest slice.
+        self._room = 0 if plan.hasher.tolerance else _SAMPLE_BYTES
+
+    def fill(self) -> bool:
+        """Make sure that some rows are `unread`, and return False if none is left."""
+        if not self.unread.size:
+            self.unread = next(self.slices, self.unread)
+        return self.unread.size > 0
+
+    def skip(self, rows: int) -> None:
+        self.unread = self.unread.between(rows, self.unread.size)
+
+    def sample(self, values: _Slice, rows: SignedRows) -> None:
+        """Keep the values of some of the rows that have copies, while there is room."""
+        if self._room <= 0 or not len(left := np.flatnonzero(rows.copies)):
+            return
+        left = left[:_SAMPLE_ROWS]
+        columns = list(map(unwrapped, rows_of(values.arrays, left)))
+        self._room -= sum(array.nbytes + _ARRAY_BYTES for array in columns)
+        if self._room >= 0:
+            self.seen += Seen(samples=((short_contents(rows.contents[left]), columns),))
+
+    def _read(self, shards: _Shards, sign: int, plan: PassPlan) -> Iterator[_Slice]:
+        for number, read in shards:
             place = number * PLACES_A_SHARD
             for batch in read():
-                with naming(batch.source):
-                    self.seen += Seen(0, hasher.kinds(batch.keys))
-                    for arrays in hasher.slices(batch.keys, _SLICE_ROWS):
-                        rows, size = self.plan.rows_among(arrays), len(arrays[0])
-                        self.seen += Seen(size)
-                        if len(rows):
-                            is_whole = len(rows) == size
-                            self._latest = arrays if is_whole else rows_of(arrays, rows)
-                            yield convert(self._latest, self.sign, place + rows)
-                        place += size
-
-    def sample(self, rows: SignedRows, done: int) -> None:
-        """Keep the values of some rows with copies, among the first `done` of the latest `rows`."""
-        if self._room <= 0 or not len(left := np.flatnonzero(rows.copies[:done])):
-            return
-        size = len(self._latest[0])
-        row_bytes = sum(array.nbytes for array in self._latest) // size + 1
-        left = left[: self._room // row_bytes + 1]
-        columns = list(map(unwrapped, rows_of(self._latest, left + size - rows.size)))
-        self._room -= sum(array.nbytes + _ARRAY_BYTES for array in columns)
-        self.seen += Seen(samples=((short_contents(rows.contents[left]), columns),))
+                for arrays in plan.hasher.slices(batch.keys):
+                    size = len(arrays[0])
+                    with naming(batch.source):
+                        self.seen += Seen(size, plan.hasher.kinds(arrays))
+                        rows = plan.rows_among(arrays)
+                    if len(rows):
+                        places = np.arange(place, place + size)
+                        yield _Slice(batch.source, arrays, sign, places).take(rows)
+                    place += size
