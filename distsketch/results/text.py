@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Sequence
 from decimal import Decimal
+from json.encoder import encode_basestring, encode_basestring_ascii
 from typing import Any
 
 from distsketch.errors import visible
@@ -45,10 +46,12 @@ def json_text(value: Any, *, ascii: bool = True) -> str:
     """Write a value as JSON. A decimal is a number with all its digits, and text stays text."""
     if type(value) is int or (type(value) is float and math.isfinite(value)):
         return repr(value)  # As below, but quicker: a history has very many.
+    quoted = encode_basestring_ascii if ascii else encode_basestring
+    if type(value) is str:
+        return quoted(value)
     if isinstance(value, dict):
         fields = (
-            f"{json.dumps(name, ensure_ascii=ascii)}: {json_text(field, ascii=ascii)}"
-            for name, field in value.items()
+            f"{quoted(name)}: {json_text(field, ascii=ascii)}" for name, field in value.items()
         )
         return "{" + ", ".join(fields) + "}"
     if type(value) in (list, tuple):

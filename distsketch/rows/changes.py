@@ -78,7 +78,7 @@ class Counts:
     """The sums over some changes. Those of different ids add up."""
 
     rows: Array  # Of each kind.
-    squares: Array  # Of the copies, for each kind. Copies make a sample less sure.
+    squares: Array  # Of each id's rows, for each kind. Rows that share one make a sample less sure.
     columns: Array  # In how many rows each column is known to have changed.
     explained: int  # The changed rows whose columns are known.
     shared_ids: int  # The ids of changed rows that have other differences too.
@@ -87,11 +87,14 @@ class Counts:
     def of(cls, changes: Changes) -> "Counts":
         kinds, copies, ids = changes.kinds, changes.copies, np.sort(changes.ids)
         shared = np.unique(ids[1:][ids[1:] == ids[:-1]])
+        rows = by_id = [copies[kinds == kind] for kind in KINDS]
         if len(shared):
             shared = shared[np.isin(shared, changes.ids[kinds == CHANGED])]
+            numbers = np.unique(changes.ids, return_inverse=True)[1]
+            by_id = [np.bincount(numbers[kinds == kind], rows[kind]) for kind in KINDS]
         return cls(
-            np.array([copies[kinds == kind].sum() for kind in KINDS]),
-            np.bincount(kinds, np.square(copies, dtype=float), len(KINDS)),
+            np.array([own.sum() for own in rows]),
+            np.array([np.square(own, dtype=float).sum() for own in by_id]),
             np.einsum("i,ij->j", copies, changes.columns),
             int(copies[changes.explained].sum()),
             len(shared),

@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
 def from_sample(seen: float, squares: float, weight: float, most: int) -> Estimate:
     """Scale up a count of rows that each stand for `weight`, with a Poisson score interval.
 
-    `squares` is the sum of the squares of their copies, and `most` is all that there can be.
+    `squares` is as in `Counts`, and `most` is all that there can be.
     """
     spread = _Z**2 * (squares / seen if seen else 1)
     middle, reach = seen + spread / 2, math.sqrt(spread * (seen + spread / 4))

@@ -34,11 +34,10 @@ def compare_datasets(sides: Sides, request: Request, runner: Runner) -> Findings
         pages.keep(chosen_page(earliest.chosen(request.n), sides, ranges, runner))
 
     rows, kinds = [seen.rows for seen in ranges.seen], [seen.kinds for seen in ranges.seen]
-    if not may_stop or not counts.rows.any() or ranges.share == 1:
-        exact = (
-            [Estimate.exact(n) for n in each.tolist()] for each in (counts.rows, counts.columns)
-        )
-        return Findings(rows, kinds, next(exact), next(exact), counts.shared_ids, pages)
+    if ranges.share == 1:
+        by_kind = list(map(Estimate.exact, counts.rows.tolist()))
+        by_column = list(map(Estimate.exact, counts.columns.tolist()))
+        return Findings(rows, kinds, by_kind, by_column, counts.shared_ids, pages)
     weight, can_change = 1 / ranges.share, bool(sides.hasher.values)
     by_kind = kinds_from_sample(counts, weight, rows[0], rows[1], can_change=can_change)
     by_column = columns_from_sample(counts, weight, by_kind[CHANGED])

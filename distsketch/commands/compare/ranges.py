@@ -69,7 +69,7 @@ class Ranges:
             plan, first = replace(plan, hasher=self.hasher), plan.first
             changes = Changes.joined([changes_of(rows) for rows in remainder.slices()])
             last, only = remainder.last, plan.only
-            entries += np.count_nonzero(changes.places != ABSENT)
+            entries += int(np.count_nonzero(changes.places != ABSENT))
             if only is None:
                 width = last + 1 - first
                 if (ids := remainder.overflow.ids()) is not None:
@@ -84,10 +84,8 @@ class Ranges:
     def _first_pass(self, plan: PassPlan) -> Remainder:
         """A Dask DataFrame may show only now that its UUIDs meet bytes. Then start again."""
         remainder: Remainder = self._read(cancelled, plan, "Comparing rows")
-        forms, folded = (
-            (self.seen[0].kinds + self.seen[1].kinds).uuids,
-            self.hasher.folded or frozenset(),
-        )
+        forms = (self.seen[0].kinds + self.seen[1].kinds).uuids
+        folded = self.hasher.folded or frozenset()
         if late := paths_with(forms, [BYTES]) & paths_with(forms, [CAPITALS]) - folded:
             self._plan = replace(self._plan, hasher=replace(self.hasher, folded=late | folded))
             remainder = self._read(cancelled, replace(plan, hasher=self.hasher), "Comparing rows")
@@ -105,10 +103,15 @@ class Ranges:
         if not left:
             self._passes_left = 0
             return None
-        # The ids so far are a random sample, so their entries vary as a Poisson count does.
-        most_left = math.ceil((entries + 3 * math.sqrt(entries) + 6) * left / first)
-        held = rows_within(self._plan.sum_bytes, len(self.hasher.values)) * 3 // 4
-        plain = math.ceil(left / width)
+        # The ids so far are a random sample, so their entries vary as a Poisson count does. One id
+        # with very many would mislead, but no more can be left than the tables have rows.
+        rows_left = max(1, sum(seen.rows for seen in self.seen) - entries)
+        most_left = min(rows_left, math.ceil((entries + 3 * math.sqrt(entries) + 6) * left / first))
+        held, held_by_task = (
+            rows_within(nbytes, len(self.hasher.values)) * 3 // 4
+            for nbytes in (self._plan.sum_bytes, self._plan.task_bytes)
+        )
+        plain = math.ceil(min(left / width, rows_left / held_by_task))
         peeling = math.ceil(most_left / max(self._most_overflow, 1)) + math.ceil(most_left / held)
         self._passes_left = min(plain, peeling)
         if only is not None and first <= last:
@@ -138,10 +141,10 @@ class Ranges:
     def _read(self, graph_of: Callable[..., Graph], plan: PassPlan, label: str) -> Any:
         """Run a pass, and return what it holds. Raises `DistsketchError` if a side has changed."""
         if self._passes:
-            expected = (
+            label += f", pass {self._passes + 1}"
+            label += (
                 f" of about {max(self.expected_passes, self._passes + 1)}" if self.share else ""
             )
-            label += f", pass {self._passes + 1}{expected}"
         total, leaves = graph_of(self._scans, plan, self._runner.threads)
         result: PassResult = self._runner.compute([total], label, leaves)[0]
         for side, earlier, now in zip(SIDES, self.seen, result.seen, strict=False):

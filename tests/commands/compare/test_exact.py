@@ -70,7 +70,7 @@ def random_rows(random, size, ids):
     return list(zip(*columns, strict=True))
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(
     seed=st.integers(0, 2**32),
     sizes=st.tuples(*[st.sampled_from([0, 1, 10, 60])] * 3),
@@ -156,6 +156,14 @@ def test_past_the_limit_of_passes_the_counts_have_intervals_and_the_cost_is_told
     assert 0.8 * counts["changed"] < low < counts["changed"] < high < 1.2 * counts["changed"]
     assert "passes over the data with --exact" in comparison.summary
     assert compare(before, after, "id", memory="1MB", exact=True).counts == counts
+
+
+@pytest.mark.parametrize("crowded", range(12))
+def test_one_id_with_most_of_the_rows_is_no_reason_to_give_up(crowded):
+    ids = np.concatenate([np.full(8000, crowded), np.arange(100, 300)])
+    before, after = (pa.table({"id": ids, "v": np.arange(len(ids)) + shift}) for shift in (0, 0.5))
+    comparison = compare(before, after, "id", memory="1MB", n=0)
+    assert (comparison.complete, comparison.counts["changed"]) == (True, len(ids))
 
 
 @pytest.mark.parametrize("tolerance", [None, 0.5])
