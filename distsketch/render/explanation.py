@@ -55,10 +55,7 @@ class ExplanationReport(Report[Explanation]):
         return "\n".join(parts)
 
     def facts(self) -> dict[str, str]:
-        return {
-            "dimensions": ", ".join(self.value.dimensions),
-            "rows": "{:,} before and {:,} after".format(*self.value.overall.rows),
-        }
+        return {"rows": "{:,} before and {:,} after".format(*self.value.overall.rows)}
 
     def fields(self) -> dict[str, Any]:
         value = self.value

@@ -139,13 +139,13 @@ class Explanation(Value):
 
     @property
     def verdict(self) -> str:
-        """How many segments stand out."""
-        searched = count(len(self.dimensions), "dimension")
+        """How many segments stand out, and in which dimensions they were sought."""
+        searched = f"Dimensions searched: {visible(', '.join(self.dimensions)) or 'none'}."
         if not self.causes:
-            return f"In {searched}, no segment stands out from the trend and chance."
+            return f"No segment stands out from the trend and chance. {searched}"
         verb = "stands" if len(self) == 1 else "stand"
         more = " So do others, which are counted in the trend." if self.has_more else ""
-        return f"In {searched}, {count(len(self), 'segment')} {verb} out from the trend.{more}"
+        return f"{count(len(self), 'segment')} {verb} out from the trend.{more} {searched}"
 
     def text(self, number: Number, sign: str = "") -> str:
         """Return a figure with the places that suit the overall ones."""

@@ -9,7 +9,7 @@ from distsketch.commands.explain.effects import Effects
 from distsketch.commands.explain.passes import Codebook, Passes
 from distsketch.commands.explain.sample import SAMPLE_ROWS, Sample, sample_shard
 from distsketch.commands.explain.search import MOST_CAUSES, Causes, find_causes
-from distsketch.commands.explain.sides import DEFAULT_KINDS, Sides
+from distsketch.commands.explain.sides import Sides
 from distsketch.commands.request import Request
 from distsketch.defaults import CAUSES_SHOWN
 from distsketch.errors import DistsketchError, visible
@@ -36,7 +36,7 @@ def run(request: Request, runner: Runner) -> Explanation:
             tell(f"The {side} side has no rows, so there is nothing to compare.")
 
     sizes = [sample.sizes(measure) for measure in range(1 + request.has("over"))]
-    tables = _heavy_values(sample, sides, by_default=not request.key)
+    tables = _heavy_values(sample, sides)
     units = [float(each.max(initial=0)) or 1.0 for each in sizes]
     codebook = Codebook(list(tables), list(tables.values()), units)
     coded_bytes = sum(sample.rows) * (2 * len(tables) + 8 * len(units))
@@ -50,11 +50,11 @@ def run(request: Request, runner: Runner) -> Explanation:
     return _explanation(request, sides, sample, list(tables), passes, causes)
 
 
-def _heavy_values(sample: Sample, sides: Sides, *, by_default: bool) -> dict[int, HashTable]:
+def _heavy_values(sample: Sample, sides: Sides) -> dict[int, HashTable]:
     """Return the indices of the values that could be in a cause, for each dimension with any."""
     tables, apart = {}, []
     for place, dimension in enumerate(sides.dimensions if sample.has_both_sides else ()):
-        if by_default and sample.types[place].kind not in DEFAULT_KINDS:
+        if not sides.suits(sample.types[place], sample.examples[place]):
             continue
         indices = sample.indices[place]
         table = HashTable(indices[heaviest(indices, sample.shares)])

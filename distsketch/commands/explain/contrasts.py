@@ -8,7 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsketch.commands.explain.cube import MASS, OVER, OVER_SQUARES, PRODUCTS, ROWS, SQUARES, SUM
+from distsketch.commands.explain.cube import (
+    MASS,
+    OVER,
+    OVER_SQUARES,
+    PRODUCTS,
+    ROWS,
+    SQUARES,
+    SUM,
+    SUMS,
+)
 from distsketch.jit import Array
 
 # With less of its mass than this on the other side of zero, a cell's weights count as of one sign.
@@ -29,10 +38,14 @@ class Contrast(NamedTuple):
         return Contrast(*(each[cells] for each in self))
 
 
-def contrast(cells: Array, others: Array) -> Contrast:
-    """Compare sums or, if they have denominators, rates."""
+def contrast(cells: Array, others: Array, *, by_ratio: bool = False) -> Contrast:
+    """Compare sums or, where both measures are given, rates.
+
+    `by_ratio` asks only if two rates grew by the same factor, as is always asked of sums.
+    """
     with np.errstate(all="ignore"):
-        figures = (_of_rates if cells.shape[-1] > OVER else _of_sums)(cells, others)
+        is_rate = cells.shape[-1] == SUMS
+        figures = _of_rates(cells, others, by_ratio) if is_rate else _of_sums(cells, others)
     is_valid = cells[..., ROWS].any(axis=0) & others[..., ROWS].any(axis=0)
     for each in figures:
         is_valid &= np.isfinite(each)
@@ -52,10 +65,10 @@ def _of_sums(cells: Array, others: Array) -> Contrast:
     deviance = _deviance(cells, excess, share) + _deviance(others, -excess, share)
     own, theirs = (_per_mass(each[..., SQUARES], each[..., MASS]) for each in (cells, others))
     dispersion = (1 - part) * own + part * theirs
-    return Contrast(deviance, dispersion, dispersion, excess, mass * share * (1 - share))
+    return Contrast(deviance, dispersion, own, excess, mass * share * (1 - share))
 
 
-def _of_rates(cells: Array, others: Array) -> Contrast:
+def _of_rates(cells: Array, others: Array, by_ratio: bool) -> Contrast:
     """Test if a cell's own rate has moved, and further than the others' by ratio and by difference.
 
     A cell that is on one side only is tested against the others' rate on that side.
@@ -71,7 +84,7 @@ def _of_rates(cells: Array, others: Array) -> Contrast:
             1 + (other_rates[1] - other_rates[0]) / rates[0],
             np.ones(len(is_one_sided)),
         ]
-    )
+    )[: 1 if by_ratio else None]
     growths[is_one_sided | ~np.isfinite(growths) | (growths <= 0)] = 1
     shares = over[1] * growths / (over[0] + over[1] * growths)
     excesses = _excess(cells, shares)

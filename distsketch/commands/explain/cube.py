@@ -7,31 +7,40 @@ numbered through the whole cube. Cell 0 fixes no value, and so holds every row.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
-from distsketch.jit import Array, frozen, kernel, u64
+from distsketch.jit import Array, frozen, i64, kernel, u64
 from distsketch.keys.hash_table import NOWHERE, HashTable
 
-# What is summed for each cell and side. A rate has the last four too, for its denominator.
-ROWS, SUM, MASS, SQUARES, OVER, OVER_MASS, OVER_SQUARES, PRODUCTS = range(8)
+# What is summed for each cell and side. The last four are of a second measure: a rate's
+# denominator, or else the weight's signed square root, which a few huge rows cannot sway.
+SUMS = 8
+ROWS, SUM, MASS, SQUARES, OVER, OVER_MASS, OVER_SQUARES, PRODUCTS = range(SUMS)
 
 # A segment with less of the weight than this, on the two sides together, is never a cause.
 LEAST_SHARE = 2e-4
 # The cuboids of each depth share this many cells, within these bounds for one cuboid.
 _CELLS_A_DEPTH, _FEWEST_CELLS, _MOST_CELLS = 1 << 17, 256, 1 << 13
-_CODE_BITS = 16
+_GRID_A_CELL = 128  # A cuboid's grid has at most this many entries for each cell that it may have.
+_ROWS_AT_ONCE = 1 << 13  # Their terms stay in the cache while each cuboid reads them.
+_LINE_BYTES = 8 * SUMS
 
 Dimensions = tuple[int, ...]
 Segment = dict[int, int]  # The code of the value that is fixed in each of some dimensions.
-_Finder = Callable[[Dimensions, Array, Array], Array]
+# Gives a cuboid's grid, if it has cells. It is told the rows of its parent, and their places there.
+_Grids = Callable[[Dimensions, Array, Array], Array | None]
 
 
 class Cuboid(NamedTuple):
     cells: range
     codes: Array  # By cell, then dimension.
-    table: HashTable  # From the place in the cuboid with one dimension less, and the last code.
+    # Each cell's place, by its place in the cuboid without the last dimension, and its last code.
+    grid: Array  # The bottom row and the right column are all NOWHERE.
 
 
 @dataclass(frozen=True)
@@ -46,16 +55,29 @@ class Cube:
         cuboids: dict[Dimensions, Cuboid] = {}
         start = 1
 
-        def admit(dimensions: Dimensions, rows: Array, keys: Array) -> Array:
+        def admit(dimensions: Dimensions, rows: Array, parents: Array) -> Array | None:
             nonlocal start
+            is_coded = codes[dimensions[-1], rows] != NOWHERE
+            rows, parents = rows[is_coded], parents[is_coded]
+            last = codes[dimensions[-1], rows]
             fair = _CELLS_A_DEPTH // math.comb(len(codes), len(dimensions))
-            heavy = heaviest(keys, shares[rows], min(max(fair, _FEWEST_CELLS), _MOST_CELLS))
-            table = HashTable(keys[heavy])
-            if len(heavy):
-                own = codes[np.ix_(dimensions, rows[heavy])].T
-                cuboids[dimensions] = Cuboid(range(start, start + len(heavy)), own, table)
-                start += len(heavy)
-            return table.find(keys)
+            most = min(max(fair, _FEWEST_CELLS), _MOST_CELLS)
+            heavy = heaviest(
+                parents.astype(u64) * u64(_MOST_CELLS) + last.astype(u64), shares[rows]
+            )
+            # Places and codes go by weight, so the heaviest cells are in one corner of the grid.
+            height, width = (
+                np.maximum.accumulate(x[heavy], dtype=int) + 1 for x in (parents, last)
+            )
+            if not (count := min(most, np.count_nonzero(height * width <= _GRID_A_CELL * most))):
+                return None
+            heavy = heavy[:count]
+            grid = np.full((height[count - 1] + 1, width[count - 1] + 1), NOWHERE, np.int16)
+            grid[parents[heavy], last[heavy]] = np.arange(count)
+            own = codes[np.ix_(dimensions, rows[heavy])].T
+            cuboids[dimensions] = Cuboid(range(start, start + count), own, grid)
+            start += count
+            return grid
 
         for _ in _walk(codes, depth, admit):
             pass
@@ -91,25 +113,50 @@ class Cube:
                 places = np.flatnonzero((cuboid.codes == list(parent.values())).all(axis=1))
                 yield from (cuboid.cells.start + places).tolist()
 
+    def blank(self) -> Array:
+        """Return sums of no rows, by side and cell. Each cell has one line of the cache."""
+        memory = np.zeros((2 * self.size + 1) * SUMS)
+        start = -memory.ctypes.data % _LINE_BYTES // 8
+        return memory[start : start + 2 * self.size * SUMS].reshape(2, -1, SUMS)
+
     def add(self, sums: Array, codes: Array, measures: Sequence[Array]) -> None:
-        """Add rows to the `sums` of one side: by cell, and then `ROWS`, `SUM` and so on."""
+        """Add rows to one side of the sums that `blank` gave."""
 
-        def find(dimensions: Dimensions, rows: Array, keys: Array) -> Array:
-            cuboid = self.cuboids.get(dimensions)
-            return cuboid.table.find(keys) if cuboid else np.empty(0, np.int32)
+        def grid_of(dimensions: Dimensions, *_: Array) -> Array | None:
+            return self.cuboids[dimensions].grid if dimensions in self.cuboids else None
 
-        weights, over = frozen(measures[0]), frozen(measures[-1])
-        for dimensions, rows, places in _walk(codes, max(map(len, self.cuboids)), find):
-            start = self.cuboids[dimensions].cells.start if dimensions else 0
-            _add(sums[start:], places, rows, weights, over)
+        weights, depth = measures[0], max(map(len, self.cuboids))
+        second = measures[1] if measures[1:] else np.copysign(np.sqrt(abs(weights)), weights)
+        for first_row in range(0, len(weights), _ROWS_AT_ONCE):
+            some = slice(first_row, first_row + _ROWS_AT_ONCE)
+            terms = _terms(weights[some], second[some])
+            for dimensions, rows, places in _walk(codes[:, some], depth, grid_of):
+                start = self.cuboids[dimensions].cells.start if dimensions else 0
+                _add(sums[start:], places, terms, rows)
 
 
-def heaviest(keys: Array, shares: Array, most: int = _MOST_CELLS) -> Array:
+def first_measure(sums: Array) -> Array:
+    """Return the sums of the weight alone."""
+    return sums[..., :OVER]
+
+
+def second_measure(sums: Array) -> Array:
+    """Return the sums of the second measure, as if that were the weight."""
+    return sums[..., [ROWS, OVER, OVER_MASS, OVER_SQUARES]]
+
+
+def less(sums: Array, part: Array) -> Array:
+    """Subtract the sums of some of the rows. Where no row is left, neither is any rounding."""
+    left = sums - part
+    return np.where(left[..., [ROWS]] > 0, left, 0)
+
+
+def heaviest(keys: Array, shares: Array) -> Array:
     """Return a row for each key whose shares reach `LEAST_SHARE`, the heaviest first."""
     places, first_rows = HashTable(keys[:0], len(keys)).admit(keys, len(keys))
     totals = np.bincount(places, shares)
     heavy = np.flatnonzero(totals >= LEAST_SHARE)
-    return first_rows[heavy[np.argsort(-totals[heavy], kind="stable")[:most]]]
+    return first_rows[heavy[np.argsort(-totals[heavy], kind="stable")[:_MOST_CELLS]]]
 
 
 def holds(segment: Segment, codes: Array | dict[int, Array], count: int) -> Array:
@@ -120,51 +167,69 @@ def holds(segment: Segment, codes: Array | dict[int, Array], count: int) -> Arra
     return inside
 
 
-def _walk(codes: Array, depth: int, find: _Finder) -> Iterator[tuple[Dimensions, Array, Array]]:
-    """Yield each cuboid that has any of some rows, with those that it may have and their places.
+def _walk(codes: Array, depth: int, grid_of: _Grids) -> Iterator[tuple[Dimensions, Array, Array]]:
+    """Yield each cuboid that has any of some rows, with those rows and their places in it.
 
     A row in no cell of a cuboid is in none of the cuboids that extend it, and is not tried there.
     """
+    columns = [frozen(column) for column in codes]
 
     def visit(
         dimensions: Dimensions, rows: Array, places: Array
     ) -> Iterator[tuple[Dimensions, Array, Array]]:
+        if not len(rows):
+            return
         yield dimensions, rows, places
         if len(dimensions) < depth:
-            for last in range(max(dimensions, default=-1) + 1, len(codes)):
-                own_rows, keys = _keys(rows, places, frozen(codes[last]))
-                own_places = find((*dimensions, last), own_rows, keys)
-                if own_places.max(initial=NOWHERE) != NOWHERE:
-                    yield from visit((*dimensions, last), own_rows, own_places)
+            for last in range(max(dimensions, default=-1) + 1, len(columns)):
+                if (grid := grid_of((*dimensions, last), rows, places)) is not None:
+                    placed = _place(frozen(grid), rows, places, columns[last])
+                    yield from visit((*dimensions, last), *placed)
 
     count = codes.shape[1]
-    return visit((), np.arange(count, dtype=np.uint32), np.zeros(count, np.int32))
+    return visit((), np.arange(count, dtype=np.uint32), np.zeros(count, np.uint16))
 
 
 @kernel
-def _keys(rows: Array, places: Array, codes: Array) -> tuple[Array, Array]:
-    """Return the rows that have both a place and a code, and the two joined in one key."""
-    kept, keys, count = np.empty_like(rows), np.empty(len(rows), np.uint64), u64(0)
+def _place(grid: Array, rows: Array, parents: Array, codes: Array) -> tuple[Array, Array]:
+    """Return the rows that are in a cuboid, and their places. Whether one is takes no branch."""
+    kept, places, count = np.empty_like(rows), np.empty_like(parents), u64(0)
+    bottom, right = u64(grid.shape[0] - 1), u64(grid.shape[1] - 1)
     for i in range(len(rows)):
-        place, code = places[i], codes[rows[i]]
-        kept[count], keys[count] = rows[i], place << _CODE_BITS | code
-        count += u64((place | code) >= 0)
-    return kept[:count], keys[:count]
+        place = grid[min(u64(parents[i]), bottom), min(u64(codes[rows[i]]), right)]
+        kept[count], places[count] = rows[i], place
+        count += u64(place != NOWHERE)
+    return kept[:count], places[:count]
 
 
 @kernel
-def _add(sums: Array, places: Array, rows: Array, weights: Array, over: Array) -> None:
-    is_rate = sums.shape[1] > OVER
+def _terms(weights: Array, second: Array) -> Array:
+    """Return what each row adds to the `SUMS`."""
+    terms = np.empty((len(weights), SUMS))
+    for row in range(len(weights)):
+        w, v = weights[row], second[row]
+        for place, term in enumerate((1.0, w, abs(w), w * w, v, abs(v), v * v, w * v)):
+            terms[row, place] = term
+    return terms
+
+
+def _line_adder(typing_context: Any, target: Any, source: Any) -> Any:
+    """Add one line of `SUMS` floats to another, by address. Numba would add them one by one."""
+
+    def emit(context: Any, builder: Any, signature: Any, addresses: Any) -> None:
+        pointer = ir.VectorType(ir.DoubleType(), SUMS).as_pointer()
+        lines = [builder.inttoptr(address, pointer) for address in addresses]
+        total = builder.fadd(*(builder.load(line, align=8) for line in lines))
+        builder.store(total, lines[0], align=8)
+
+    return types.void(types.int64, types.int64), emit
+
+
+_add_line = intrinsic(_line_adder)
+
+
+@kernel
+def _add(sums: Array, places: Array, terms: Array, rows: Array) -> None:
+    target, source = i64(sums.ctypes.data), i64(terms.ctypes.data)
     for i in range(len(rows)):
-        if places[i] != NOWHERE:
-            cell, weight = u64(places[i]), weights[rows[i]]
-            sums[cell, ROWS] += 1
-            sums[cell, SUM] += weight
-            sums[cell, MASS] += abs(weight)
-            sums[cell, SQUARES] += weight * weight
-            if is_rate:
-                below = over[rows[i]]
-                sums[cell, OVER] += below
-                sums[cell, OVER_MASS] += abs(below)
-                sums[cell, OVER_SQUARES] += below * below
-                sums[cell, PRODUCTS] += weight * below
+        _add_line(target + _LINE_BYTES * i64(places[i]), source + _LINE_BYTES * i64(rows[i]))

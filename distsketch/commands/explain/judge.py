@@ -9,31 +9,34 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from distsketch.commands.explain.contrasts import Contrast, contrast
 from distsketch.commands.explain.cube import (
     MASS,
-    OVER,
-    OVER_MASS,
-    OVER_SQUARES,
     ROWS,
+    SUMS,
     Cube,
     Dimensions,
     Segment,
+    less,
+    second_measure,
 )
 from distsketch.jit import Array
 
 _FALSE_ALARMS = 0.003  # The share of searches that may list something by chance, if rows are draws.
-_DIMENSION_COST = 10  # What one more dimension must add to a score: chance seldom gives this much.
+SOME_SIGN = 4  # A score of two standard errors.
+_DIMENSION_COST = 8  # What one more dimension must add to a score: chance seldom gives this much.
 # A cuboid's heaviest cells are each other's peers, then twice as many, and so on. With fewer than
 # _ENOUGH_PEERS, causes could be most of them, and another cuboid's are taken.
 _FIRST_PEERS, _ENOUGH_PEERS, _FEWEST_PEERS = 64, 20, 5
 _MEDIAN_SQUARE = 0.455  # Of a standard normal.
 _EFFICIENCY = 0.37  # The median of n squares tells as much as the mean of this share of them.
 _LEAST_FREEDOM = 8  # With fewer degrees of freedom, Student's threshold would hide any cause.
-_PAIRED = 0.1  # Rows are paired if cells vary by less than this share of what draws would.
+# Rows are paired if cells vary by less than these shares of what draws would.
+_SAME_ROWS, _SAME_SIZES = 0.5, 0.1
 _LEAST_SPREAD = 1e-6  # Where peers do not vary at all, a change of 1% in one row stands out.
 
 
@@ -43,32 +46,23 @@ class Chance:
 
     threshold: float  # For a score whose noise is known.
     peers: int = 0
-    of_draws: float = 1  # The peers' deviance, over their dispersion.
-    of_pairs: tuple[float, float] | None = None  # The same over their row size, and as it is.
-    quantum: float = 0  # Whole numbers are taken to vary at least as counts do.
+    widening: float = 1  # How many times more they vary than draws would, as if rows came in runs.
+    of_pairs: tuple[float, float] | None = None  # Their deviance over their row size, and as it is.
+    quantum: float = 0  # Totals of whole numbers are taken to vary at least as counts do.
 
     def noise(self, cells: Contrast) -> Array:
         """Return the deviance that chance typically gives each cell."""
-        return np.minimum(self._noise_of_draws(cells), self._noise_of_pairs(cells))
+        return np.minimum(self.widening * cells.dispersion, self._noise_of_pairs(cells))
 
     def is_beyond(self, cells: Contrast) -> Array:
         """Return a mask of the cells whose deviance is too much for chance."""
         freedom = max(_LEAST_FREEDOM, _EFFICIENCY * self.peers)
-        if_estimated = freedom * math.expm1(self.threshold / freedom)
-        is_wider = self.peers >= _ENOUGH_PEERS and self.of_draws > self._error**3
-        as_draws = self._noise_of_draws(cells) * (if_estimated if is_wider else self.threshold)
+        if_estimated = freedom * math.expm1(self.threshold / freedom)  # As for Student's t.
+        is_wider = self.widening > _error(max(self.peers, _ENOUGH_PEERS)) ** 2
+        as_draws = self.widening * cells.dispersion * (if_estimated if is_wider else self.threshold)
         as_pairs = self._noise_of_pairs(cells) * if_estimated
         least = np.minimum(as_draws, np.maximum(as_pairs, self.quantum * self.threshold))
         return np.asarray(cells.deviance > least)
-
-    @property
-    def _error(self) -> float:
-        """The factor by which the peers' spread is off, at one standard error."""
-        return math.exp(math.sqrt(2 / (_EFFICIENCY * self.peers)))
-
-    def _noise_of_draws(self, cells: Contrast) -> Array:
-        widening = self.of_draws / self._error if self.peers >= _ENOUGH_PEERS else 1
-        return cells.dispersion * max(1, widening)
 
     def _noise_of_pairs(self, cells: Contrast) -> Array:
         """A total may vary in proportion to itself, or to its root. Take whichever is more."""
@@ -78,49 +72,64 @@ class Chance:
         return np.maximum(max(relative, _LEAST_SPREAD) * cells.row_size, absolute)
 
 
-class Judge:
-    """Weighs the cells within a segment, each against the rest of that segment."""
+class Suspect(NamedTuple):
+    """The cell that a judge finds likeliest."""
 
-    def __init__(self, cube: Cube, sums: Array, within: Segment, quantum: float) -> None:
-        self._cube, self._sums, self._within, self._quantum = cube, sums, within, quantum
+    cell: int
+    score: float  # Its deviance, over what chance typically gives it.
+    chance: Chance
+
+
+class Judge:
+    """Weighs the cells within a segment, each against the rest of that segment.
+
+    `quantum` is as in `Chance`, or infinite if rows are only to be taken as draws. `outer` is the
+    chance by which the segment itself was judged: rows vary no less within it.
+    """
+
+    def __init__(
+        self, cube: Cube, sums: Array, within: Segment, quantum: float, outer: Chance | None
+    ) -> None:
+        self._cube, self._sums, self._within = cube, sums, within
+        self._quantum, self._least_widening = quantum, outer.widening if outer else 1
+        self._may_be_paired = math.isfinite(quantum) and not (outer and outer.of_pairs is None)
         masses = sums[..., MASS].sum(axis=0)
         inside = cube.within(within)
         every = np.concatenate([[0], *inside.values()])
-        self._contrast = Contrast(*np.zeros((len(Contrast._fields), cube.size)))
-        for whole, own in zip(self._contrast, self._against_rest(sums, every), strict=True):
+        self.contrast = Contrast(*np.zeros((len(Contrast._fields), cube.size)))
+        for whole, own in zip(self.contrast, _against_rest(sums, every), strict=True):
             whole[every] = own
         self._cells: dict[Dimensions, Array] = {}  # Those that can be weighed, the heaviest first.
         for dimensions, cells in inside.items():
-            if len(live := cells[self._contrast.variance[cells] > 0]):
+            if len(live := cells[self.contrast.variance[cells] > 0]):
                 self._cells[dimensions] = live[np.argsort(-masses[live], kind="stable")]
 
-    def likeliest(self, least_excess: float) -> tuple[int, Chance] | None:
-        """Return the cell that best explains the change, or None if none stands out.
+    def likeliest(self, eligible: Array) -> Suspect | None:
+        """Return the cell that best explains the change, of those in a mask, if any stands out.
 
         A parent dilutes a cause and a child has only part of it, so the cause scores highest.
         """
         found = []
         for dimensions, cells in self._groups():
-            own = self._contrast.take(cells)
-            is_large = abs(own.excess) >= least_excess
+            own = self.contrast.take(cells)
             # Peers can only raise the bar for draws, and most groups do not reach it.
             if self._is_paired or Chance(self._threshold(dimensions)).is_beyond(own).any():
                 chance = self._chance(dimensions, cells)
-                if len(beyond := cells[is_large & chance.is_beyond(own)]):
+                if len(beyond := cells[eligible[cells] & chance.is_beyond(own)]):
                     found.append((self._plainest(beyond, chance), len(dimensions), chance))
         if not found:
             return None
-        deviance = self._contrast.deviance
+        deviance = self.contrast.deviance
         first, _, chance = max(found, key=lambda each: deviance[each[0]])
-        cost = _DIMENSION_COST * chance.noise(self._contrast.take(np.array([first])))[0]
-        cell, _, chance = max(found, key=lambda each: deviance[each[0]] - cost * each[1])
-        return self._widened(cell, chance), chance
+        noise = chance.noise(self.contrast.take(np.array([first])))[0]
+        cell, _, chance = max(found, key=lambda f: deviance[f[0]] / noise - _DIMENSION_COST * f[1])
+        return Suspect(self._climbed(cell, chance), deviance[first] / noise, chance)
 
     def stands_out(self, cell: int, chance: Chance | None = None) -> bool:
         """Whether a cell's change is beyond a `chance`, or else beyond that of its own peers."""
         own = (self._chance(d, cells) for d, cells in self._groups() if cell in cells)
         chance = chance or next(own, None)
-        return bool(chance and chance.is_beyond(self._contrast.take(np.array([cell])))[0])
+        return bool(chance and chance.is_beyond(self.contrast.take(np.array([cell])))[0])
 
     def _plainest(self, cells: Array, chance: Chance) -> int:
         """Return the cell with the most deviance, of some in one cuboid.
@@ -128,7 +137,7 @@ class Judge:
         Of two halves, each differs from the other as much. The cause is then the one that leaves
         less to tell: the smaller, or the one without which there is no trend.
         """
-        own = self._contrast.take(cells)
+        own = self.contrast.take(cells)
         best = int(own.deviance.argmax())
         is_tied = own.deviance >= own.deviance[best] - chance.noise(own)[best] * _DIMENSION_COST
         tied = cells[is_tied & (own.excess * own.excess[best] < 0) | (cells == cells[best])]
@@ -138,18 +147,17 @@ class Judge:
             to_tell = 2 * abs(after - growth * before) + abs(growth - 1) * whole[0]
         return int(tied[np.nan_to_num(to_tell, nan=np.inf).argmin()])
 
-    def _widened(self, cell: int, chance: Chance) -> int:
-        """Climb to a parent while its other rows moved more like the cell than like the rest."""
+    def _climbed(self, cell: int, chance: Chance) -> int:
+        """Climb to a parent while its other rows moved like the cell, or are too few to tell."""
         sums = self._sums
-        for parent in self._cube.parents(cell):
-            if self.stands_out(parent, chance):
-                others = less(sums[:, [parent]], sums[:, [cell]])
-                rest = less(sums[:, [0]], sums[:, [parent]])
-                pair = contrast(others, sums[:, [cell]]), contrast(others, rest)
-                from_cell, from_rest = (each.deviance / chance.noise(each) for each in pair)
-                has_moved = sums.shape[-1] == OVER or from_rest[0] > _DIMENSION_COST
-                if has_moved and from_cell[0] < from_rest[0] + _DIMENSION_COST:
-                    return self._widened(parent, chance)
+        for parent in filter(self.contrast.variance.item, self._cube.parents(cell)):
+            others = less(sums[:, [parent]], sums[:, [cell]])
+            rest = less(sums[:, [0]], sums[:, [parent]])
+            pair = contrast(others, sums[:, [cell]], by_ratio=True), contrast(others, rest)
+            from_cell, from_rest = ((each.deviance / chance.noise(each))[0] for each in pair)
+            is_unclear = from_cell < from_rest + _DIMENSION_COST and self.stands_out(parent, chance)
+            if from_cell < from_rest - SOME_SIGN or is_unclear:
+                return self._climbed(parent, chance)
         return cell
 
     def _groups(self) -> Iterator[tuple[Dimensions, Array]]:
@@ -167,13 +175,26 @@ class Judge:
     def _chance(self, dimensions: Dimensions, cells: Array) -> Chance:
         is_own = len(cells) >= _ENOUGH_PEERS
         peers, is_apart = (cells, True) if is_own else self._other_peers(dimensions)
-        if len(peers) < _FEWEST_PEERS:
-            return Chance(self._threshold(dimensions))
-        own = self._contrast.take(peers)
-        squares = _squares(own, self._sums[:, peers])
-        of_pairs = (_spread(squares / own.row_size), _spread(squares)) if self._is_paired else None
-        of_draws = _spread(squares / own.dispersion) if is_apart else 1
-        return Chance(self._threshold(dimensions), len(peers), of_draws, of_pairs, self._quantum)
+        of_pairs = None
+        if self._is_paired and len(peers) >= _FEWEST_PEERS:
+            squares = _squares(self.contrast.take(peers), self._sums[:, peers])
+            of_pairs = _spread(squares / self.contrast.row_size[peers]), _spread(squares)
+        # If a dimension's rows come in runs, as an order's lines do, a cell may hold part of one.
+        of_parts = (math.sqrt(self._widening_of.get(dimension, 1)) for dimension in dimensions)
+        widening = max(self._least_widening, self._widening(peers) if is_apart else 1, *of_parts)
+        return Chance(self._threshold(dimensions), len(peers), widening, of_pairs, self._quantum)
+
+    def _widening(self, peers: Array) -> float:
+        if len(peers) < _ENOUGH_PEERS:
+            return 1
+        own = self.contrast.take(peers)
+        return _spread(_squares(own, self._sums[:, peers]) / own.dispersion) / _error(len(peers))
+
+    @cached_property
+    def _widening_of(self) -> dict[int, float]:
+        """That of each dimension's heaviest values."""
+        single = (pair for pair in self._cells.items() if len(pair[0]) == 1)
+        return {dimension: self._widening(cells[:_FIRST_PEERS]) for (dimension,), cells in single}
 
     def _other_peers(self, dimensions: Dimensions) -> tuple[Array, bool]:
         """Return peers for a cuboid of few cells, and whether they share no dimension with it.
@@ -190,30 +211,30 @@ class Judge:
 
     @cached_property
     def _is_paired(self) -> bool:
-        sums = traffic(self._sums) if self._sums.shape[-1] > OVER else self._sums
-        groups = [cells[:_FIRST_PEERS] for cells in self._cells.values()]
-        ratios = []
-        for cells in sorted(groups, key=len)[-_ENOUGH_PEERS:]:
-            if len(cells) >= _FEWEST_PEERS:
-                own = self._against_rest(sums, cells)
-                ratios.append(_squares(own, sums[:, cells]) / own.dispersion)
-        return bool(ratios) and _spread(np.concatenate(ratios)) < _PAIRED
+        """Whether the sides have much the same rows, and those much the same sizes."""
+        sizes = second_measure(self._sums) if self._sums.shape[-1] == SUMS else self._sums
+        groups = sorted((cells[:_FIRST_PEERS] for cells in self._cells.values()), key=len)
+        groups = [cells for cells in groups[-_ENOUGH_PEERS:] if len(cells) >= _FEWEST_PEERS]
 
-    @staticmethod
-    def _against_rest(sums: Array, cells: Array) -> Contrast:
-        own = sums[:, cells]
-        return contrast(own, less(sums[:, :1], own))
+        def spread(sums: Array) -> float:
+            peers = ((_against_rest(sums, cells), sums[:, cells]) for cells in groups)
+            return _spread(np.concatenate([_squares(c, own) / c.row_size for c, own in peers]))
 
-
-def traffic(sums: Array) -> Array:
-    """Return the sums of a rate's denominator, as if that were the weight."""
-    return sums[..., [ROWS, OVER, OVER_MASS, OVER_SQUARES]]
+        if not groups or not self._may_be_paired:
+            return False
+        doubt = _error(sum(map(len, groups))) ** 2  # A few cells can agree by luck.
+        has_same_rows = spread(self._sums[..., [ROWS] * 4]) < _SAME_ROWS / doubt**2
+        return has_same_rows and spread(sizes) < _SAME_SIZES / doubt
 
 
-def less(sums: Array, part: Array) -> Array:
-    """Subtract the sums of some of the rows. Where no row is left, neither is any rounding."""
-    left = sums - part
-    return np.where(left[..., [ROWS]] > 0, left, 0)
+def _against_rest(sums: Array, cells: Array) -> Contrast:
+    own = sums[:, cells]
+    return contrast(own, less(sums[:, :1], own))
+
+
+def _error(peers: int) -> float:
+    """Return the factor by which the spread of some peers is off, at one standard error."""
+    return math.exp(math.sqrt(2 / (_EFFICIENCY * peers)))
 
 
 def _squares(peers: Contrast, sums: Array) -> Array:

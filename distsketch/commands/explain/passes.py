@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
-from distsketch.commands.explain.cube import OVER, Cube, Segment, holds
+from distsketch.commands.explain.cube import SUMS, Cube, Segment, holds
 from distsketch.commands.explain.sides import Part, Sides, as_floats
 from distsketch.execution.graph import Stage, add, step, tree_sum
 from distsketch.execution.runners import Runner, ThreadRunner
@@ -103,7 +103,7 @@ class Passes:
     def sums(self, cube: Cube, inside: Segment, outside: Sequence[Segment]) -> Array:
         """Return the cube's sums, by side, of the rows in one segment and in none of others."""
         measure = partial(_sums, self._codebook.units, inside, list(outside))
-        sums: Array = self._total("measure-shard", measure, cube, cells=4 * OVER * cube.size)
+        sums: Array = self._total("measure-shard", measure, cube, cells=2 * SUMS * cube.size)
         return sums
 
     def overlaps(self, segments: Sequence[Segment]) -> Overlaps:
@@ -152,7 +152,7 @@ def _sums(
     batches: Iterable[CodedRows],
     cube: Cube,
 ) -> Array:
-    sums = np.zeros((2, cube.size, OVER * len(units)))
+    sums = cube.blank()
     for side, codes, measures in batches:
         if inside:
             chosen = holds(inside, codes, codes.shape[1])

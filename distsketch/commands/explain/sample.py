@@ -20,6 +20,7 @@ from distsketch.keys.kinds import KeyTypes, unite
 
 # For each side and measure. A segment with 0.1% of a side's weight has 33 of them.
 SAMPLE_ROWS = 1 << 15
+_EXAMPLES, _EXAMPLE_BYTES = 200, 50
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,15 @@ class Sample:
     draws: dict[tuple[int, int], Draw] = field(default_factory=dict)  # By side and measure.
     rows: tuple[int, int] = (0, 0)  # All those of each side.
     types: KeyTypes = ()
+    examples: tuple[list[str], ...] = ()  # The starts of some of each dimension's texts.
 
     def __add__(self, other: "Sample") -> "Sample":
         draws = self.draws | other.draws
         for slot in self.draws.keys() & other.draws.keys():
             draws[slot] = self.draws[slot] + other.draws[slot]
         rows = self.rows[0] + other.rows[0], self.rows[1] + other.rows[1]
-        return Sample(dict(sorted(draws.items())), rows, unite(self.types, other.types))
+        types = unite(self.types, other.types)
+        return Sample(dict(sorted(draws.items())), rows, types, self.examples or other.examples)
 
     @cached_property
     def indices(self) -> Array:
@@ -99,7 +102,8 @@ def _sample_of(part: Part, side: int, earlier: Sample) -> Sample:
     rows = np.arange(len(part.measures[0].values))[part.rows[side]]
     first_row = [int(keys.by_row().indices[0]) for keys in _keys_at(part, rows[:1])]
     random = np.random.default_rng([side, earlier.rows[side], *first_row])
-    sample = Sample(rows=(0, len(rows)) if side else (len(rows), 0))
+    examples = earlier.examples or tuple(map(_texts, _keys_at(part, rows[:_EXAMPLES])))
+    sample = Sample(rows=(0, len(rows)) if side else (len(rows), 0), examples=examples)
     for measure, amounts in enumerate(part.measures):
         sizes = np.abs(as_floats(amounts)[part.rows[side]])
         with np.errstate(over="ignore"):
@@ -120,6 +124,11 @@ def _keys_at(part: Part, rows: Array) -> list[Keys]:
         return takeable(column).take(from_numpy(rows))
 
     return [part.keys(dimension, take) for dimension in range(len(part.columns))]
+
+
+def _texts(keys: Keys) -> list[str]:
+    spellings = keys.spell_rows(np.arange(len(keys)))[0].to_pylist()
+    return [each[:_EXAMPLE_BYTES].decode(errors="replace") for each in filter(None, spellings)]
 
 
 def _highest(priorities: Array, floor: float) -> tuple[Array, float]:

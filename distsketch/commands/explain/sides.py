@@ -17,6 +17,7 @@ from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
 from distsketch.expr.names import column_sql
 from distsketch.expr.query import Batch, Query
+from distsketch.expr.untyped import is_number, spelled_type
 from distsketch.folders.finder import holds_sketches
 from distsketch.jit import Array
 from distsketch.keys.headings import split_alias
@@ -27,10 +28,11 @@ from distsketch.sources.agreement import check_weight
 from distsketch.sources.dataset import Dataset, Scan, Schema
 from distsketch.sources.open import bind_sides, open_dataset
 from distsketch.sources.shard_encoder import blaming
+from distsketch.sources.text.dataset import PipeDataset, TextDataset
 
 # Every row is added to one cell of each combination of dimensions, so these bound a row's work.
 MOST_DIMENSIONS, MOST_COMBINATIONS = 30, 5000
-DEFAULT_KINDS = ("text", "integer", "boolean")
+_DEFAULT_KINDS = ("text", "integer", "boolean")
 
 
 class Dimension(NamedTuple):
@@ -60,6 +62,8 @@ class Sides:
     """The rows before and after. With one scan, its filters tell which side a row is on."""
 
     scans: Sequence[Scan]
+    are_named: bool  # Whether the user named the dimensions.
+    is_text: bool  # Whether the columns have no types, as in CSV.
 
     @classmethod
     def of(cls, request: Request, runner: Runner) -> "Sides":
@@ -75,7 +79,8 @@ class Sides:
                 "explain reads its data several times, and this stream can be read only once. "
                 "Write it to a file first."
             )
-        opened = cls(list(scans.values()))
+        is_text = all(isinstance(d, TextDataset | PipeDataset) for d, _ in sides.values())
+        opened = cls(list(scans.values()), bool(request.key), is_text)
         names = [dimension.name for dimension in opened.dimensions]
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise UsageError(f"Two dimensions are named '{twice}'. Give one another name with as.")
@@ -85,6 +90,12 @@ class Sides:
     def dimensions(self) -> list[Dimension]:
         query = self.scans[0].query
         return [Dimension(query.headings[text], _as_sql(query, text)) for text in query.key]
+
+    def suits(self, type_: KeyType, examples: Sequence[str]) -> bool:
+        """Whether a dimension is to be searched, now that some of its values have been read."""
+        if self.are_named:
+            return True
+        return type_.kind in _DEFAULT_KINDS and not (self.is_text and _are_measured(examples))
 
     def tasks(
         self, name: str, function: Callable[..., Any], after: Sequence[Delayed] = ()
@@ -103,7 +114,7 @@ def _opened(request: Request, runner: Runner) -> dict[str, tuple[Dataset, Query]
     def opened(source: Any, *query: Any) -> tuple[Dataset, Query]:
         if holds_sketches(source, request.storage_options):
             raise UsageError("explain needs the rows of both sides: a sketch has only one key.")
-        dataset = open_dataset(source, request.storage_options, runner)
+        dataset = open_dataset(source, request.storage_options, runner, request.text_options)
         return dataset, replace(Query.of((), request.weight, *query), over=request.over)
 
     filters = request.before_where, request.after_where
@@ -121,13 +132,13 @@ def _opened(request: Request, runner: Runner) -> dict[str, tuple[Dataset, Query]
 
 
 def _default_dimensions(sides: Sequence[tuple[Dataset, Query]]) -> tuple[str, ...]:
-    """Return the columns of a `DEFAULT_KINDS` that every side has, and that no option uses."""
-    schemas = [dataset.schema(query) for dataset, query in sides]
+    """Return the columns of a usual kind that every side has, and that no option uses."""
+    schemas = [dataset.schema(replace(query, needs_key=False)) for dataset, query in sides]
     used = {name for _, query in sides for name in query.candidates}
     names = [
         name
         for name in dict.fromkeys(schemas[0].top_level)
-        if not find_column(name, used) and all(_suits(schema, name) for schema in schemas)
+        if not find_column(name, used) and all(_may_suit(schema, name) for schema in schemas)
     ]
     if not names:
         raise UsageError(
@@ -137,12 +148,20 @@ def _default_dimensions(sides: Sequence[tuple[Dataset, Query]]) -> tuple[str, ..
     return tuple(names)
 
 
-def _suits(schema: Schema, name: str) -> bool:
+def _may_suit(schema: Schema, name: str) -> bool:
     """Whether a column may be a dimension by default. Where only rows can tell, it may."""
     with suppress(DistsketchError):
         if own := find_column(name, schema.top_level):
-            return all(KeyType.of(t).kind in (*DEFAULT_KINDS, "null") for t in schema.types(own))
+            return all(KeyType.of(t).kind in (*_DEFAULT_KINDS, "null") for t in schema.types(own))
     return False
+
+
+def _are_measured(texts: Sequence[str]) -> bool:
+    """Whether texts spell fractions or times, which with their own type would be no dimension."""
+    numbers = [text.replace(",", ".") for text in texts]
+    if all(map(is_number, numbers)):
+        return any("." in number.removesuffix(".0") for number in numbers)
+    return bool(pa.types.is_temporal(spelled_type(texts)))
 
 
 def _check_size(key: Sequence[str], depth: int) -> None:
