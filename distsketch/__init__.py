@@ -7,8 +7,20 @@ from distsketch.errors import DistsketchError
 from distsketch.version import VERSION
 
 if TYPE_CHECKING:
-    from distsketch.api import compare, decode, diff, encode, encode_by, history, merge, query, top
+    from distsketch.api import (
+        compare,
+        decode,
+        diff,
+        encode,
+        encode_by,
+        explain,
+        history,
+        merge,
+        query,
+        top,
+    )
     from distsketch.results.comparison import Comparison
+    from distsketch.results.explanation import Explanation
     from distsketch.results.history import History
     from distsketch.results.key_list import Fingerprint
     from distsketch.results.result import Result
@@ -18,6 +30,7 @@ __version__ = VERSION
 __all__ = [
     "Comparison",
     "DistsketchError",
+    "Explanation",
     "Fingerprint",
     "History",
     "Result",
@@ -27,6 +40,7 @@ __all__ = [
     "diff",
     "encode",
     "encode_by",
+    "explain",
     "history",
     "load",
     "merge",
@@ -36,10 +50,11 @@ __all__ = [
 
 # Imported on first use, so that `distsketch --help` needs none of numba, Dask and pyarrow.
 _HOMES = {
-    **dict.fromkeys(["compare", "diff", "encode", "encode_by", "top"], "api"),
+    **dict.fromkeys(["compare", "diff", "encode", "encode_by", "explain", "top"], "api"),
     **dict.fromkeys(["decode", "history", "merge", "query"], "api"),
     **dict.fromkeys(["Sketch", "load"], "results.sketch"),
     "Comparison": "results.comparison",
+    "Explanation": "results.explanation",
     "Fingerprint": "results.key_list",
     "History": "results.history",
     "Result": "results.result",

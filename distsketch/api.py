@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
     from distsketch.folders.periods.outcome import Outcome
     from distsketch.results.comparison import Comparison
+    from distsketch.results.explanation import Explanation
     from distsketch.results.history import History
     from distsketch.results.result import Result
     from distsketch.results.sketch import Sketch
@@ -166,6 +167,33 @@ def diff(
     given = {"key": key, "weight": weight, "n": n, "exact": exact, **options}
     made: Result | Delayed = _call("diff", before=before, after=after, compute=compute, **given)
     return made
+
+
+def explain(
+    before: Any,
+    after: Any = None,
+    key: Texts = None,
+    weight: str | None = None,
+    *,
+    over: str | None = None,
+    depth: int = defaults.DEPTH,
+    n: int = defaults.CAUSES_SHOWN,
+    **options: Any,
+) -> Explanation:
+    """Return up to n segments that made a sum or a rate move, beyond the trend and chance.
+
+    Args:
+        before, after: As for `diff`, but only data, and only what can be read again.
+        key: The dimensions, as columns or expressions. By default, they are the text, integer
+            and boolean columns that no other argument uses.
+        over: A column or an expression. The measure is then sum(weight) / sum(over).
+        depth: The most dimensions whose values a segment fixes.
+
+    Other arguments are as for `diff`.
+    """
+    given = {"key": key, "weight": weight, "over": over, "depth": depth, "n": n, **options}
+    explanation: Explanation = _call("explain", before=before, after=after, **given)
+    return explanation
 
 
 def compare(

@@ -19,7 +19,7 @@ from distsketch.cli.app import (
     wants_json,
 )
 from distsketch.cli.console import note, progress_bar
-from distsketch.commands.options import OPTIONS, Kind, options_of
+from distsketch.commands.options import OPTIONS, OWN_DEFAULTS, Kind, options_of
 from distsketch.errors import UsageError
 
 
@@ -32,6 +32,8 @@ def _declare(name: str, arguments: str, help: str, *examples: str) -> None:
     flags = [flag for flag, option in options_of(name).items() if option.flags]
     writes_sketch = "format" not in flags
     parameters += [parameter(flag, required=flag == "output" and writes_sketch) for flag in flags]
+    own = OWN_DEFAULTS.get(name, {})
+    parameters = [each.replace(default=own.get(each.name, each.default)) for each in parameters]
 
     def run(**given: Any) -> None:
         raise typer.Exit(_run(name, given))
@@ -79,6 +81,15 @@ _declare(
     "distsketch diff data/babynames --before year=2000 --after year=2020 \\",
     "    --key name --weight births",
     "distsketch diff fleet --last 7 --matched --fail-above 5000",
+)
+_declare(
+    "explain",
+    "before [after]",
+    "Show the segments that made a sum or a rate move.\n\n"
+    "Each --key is one dimension. With none, they are the text, integer and boolean columns "
+    "that no other option uses.",
+    "distsketch explain orders --before week=11 --after week=12 --weight revenue",
+    "distsketch explain monday.csv tuesday.csv --weight failed --over 1",
 )
 _declare(
     "compare",

@@ -83,6 +83,7 @@ def _jobs(scratch: Path) -> Iterator[Job]:
     for name, text in (("a.csv", "k,w\na,1.5\n"), ("a.jsonl", '{"k": "a", "w": 1.5}')):
         (scratch / name).write_text(text)
         yield {"command": "top", "datasets": str(scratch / name), "key": "k", "weight": "w"}
+    yield {"command": "explain", "before": few, "after": edited, "weight": "float", "over": "id"}
     rows = str(scratch / "rows.sketch")
     yield {"command": "encode", "datasets": edited, "rows": True, "id": "id", "output": rows}
     yield {"command": "compare", "before": few, "after": rows, "id": "id"}

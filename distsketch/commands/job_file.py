@@ -15,6 +15,7 @@ _LARGEST_FILE = 16 << 20
 _NEEDED = {
     "top": ["datasets", "key"],
     "diff": ["before"],
+    "explain": ["before"],
     "encode": ["datasets", "key", "output"],
     "merge": ["sketches", "output"],
     "decode": ["sketches"],

@@ -47,10 +47,10 @@ def _option(kind: Kind, commands: str, usage: str = "", help: str = "", default:
 
 
 _ENCODING = "top diff encode"
-_READING = f"{_ENCODING} decode compare"
+_READING = f"{_ENCODING} decode compare explain"
 _RANKING = "top diff decode"
 _OF_FOLDERS = "diff decode query history merge"
-_SHOWING = f"{_RANKING} compare history query"
+_SHOWING = f"{_RANKING} compare history query explain"
 _ALL = f"{_SHOWING} encode merge"
 
 
@@ -66,8 +66,12 @@ class Options:
         "DATASET",
         "Parquet, CSV or JSON Lines files, folders, globs, URLs or tables, or - for a pipe.",
     )
-    before: Any = _option(Kind.SOURCES, "diff compare", "BEFORE", "A dataset, or sketch files.")
-    after: Any = _option(Kind.SOURCES, "diff compare", "AFTER", "A dataset, or sketch files.")
+    before: Any = _option(
+        Kind.SOURCES, "diff compare explain", "BEFORE", "A dataset, or sketch files."
+    )
+    after: Any = _option(
+        Kind.SOURCES, "diff compare explain", "AFTER", "A dataset, or sketch files."
+    )
     sketches: Any = _option(
         Kind.SOURCES,
         "merge decode query history",
@@ -95,15 +99,24 @@ class Options:
 
     key: Sequence[str] = _option(
         Kind.TEXTS,
-        f"{_ENCODING} decode",
+        f"{_ENCODING} decode explain",
         "--key COL",
         "A column, a field such as user.id, or a SQL expression. Repeat it for several.",
     )
     weight: str | None = _option(
         Kind.TEXT,
-        f"{_ENCODING} decode",
+        f"{_ENCODING} decode explain",
         "--weight COL",
         "The column or expression to sum. Without it, rows are counted.",
+    )
+    over: str | None = _option(
+        Kind.TEXT,
+        "explain",
+        "--over COL",
+        "Explain the rate sum(weight) / sum(COL). With --over 1, that is the mean weight.",
+    )
+    depth: int = _option(
+        Kind.WHOLE, "explain", "--depth N", "The most dimensions in a segment.", defaults.DEPTH
     )
     where: Sequence[str] = _option(
         Kind.TEXTS,
@@ -113,10 +126,16 @@ class Options:
         "Among the sketches that encode --by wrote, it chooses by label.",
     )
     before_where: Sequence[str] = _option(
-        Kind.TEXTS, "diff", "--before FILTER", "The rows, or the sketches, of the earlier side."
+        Kind.TEXTS,
+        "diff explain",
+        "--before FILTER",
+        "The rows, or the sketches, of the earlier side.",
     )
     after_where: Sequence[str] = _option(
-        Kind.TEXTS, "diff", "--after FILTER", "The rows, or the sketches, of the later side."
+        Kind.TEXTS,
+        "diff explain",
+        "--after FILTER",
+        "The rows, or the sketches, of the later side.",
     )
     per: str | None = _option(
         Kind.TEXT,
@@ -203,7 +222,11 @@ class Options:
     all: bool = _option(Kind.SWITCH, "compare", "--all", "List every difference, whatever -n is.")
 
     n: int = _option(
-        Kind.WHOLE, f"{_RANKING} compare history", "-n N", "How many to show.", defaults.ROWS_SHOWN
+        Kind.WHOLE,
+        f"{_RANKING} compare history explain",
+        "-n N",
+        "How many to show.",
+        defaults.ROWS_SHOWN,
     )
     sign: str | None = _option(
         Kind.TEXT, _RANKING, "--sign SIGN", "List only positive, or only negative, totals."
@@ -267,7 +290,7 @@ class Options:
 
     memory: int | None = _option(
         Kind.SIZE,
-        f"{_RANKING} compare",
+        f"{_RANKING} compare explain",
         "--memory SIZE",
         "What one process may hold for totals and differences. It changes the time, and never "
         "the answer. [default: 1GB, or less on small workers]",
@@ -300,6 +323,8 @@ class Options:
 
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Options) if f.metadata}
 COMMANDS = _ALL.split()
+# Where a command's default is not that of the option.
+OWN_DEFAULTS: dict[str, dict[str, Any]] = {"explain": {"n": defaults.CAUSES_SHOWN}}
 
 
 def options_of(command: str) -> dict[str, Option]:

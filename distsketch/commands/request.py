@@ -12,7 +12,7 @@ from typing import Any, Protocol, cast
 
 from dask.utils import parse_bytes
 
-from distsketch.commands.options import OPTIONS, Kind, Options, options_of, spelled
+from distsketch.commands.options import OPTIONS, OWN_DEFAULTS, Kind, Options, options_of, spelled
 from distsketch.errors import UsageError, did_you_mean
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
@@ -48,7 +48,8 @@ class Request(Options):
             if name not in known:
                 hint = f" It does not apply to {command}." if name in OPTIONS else ""
                 raise UsageError(f"There is no option '{name}'.{hint or did_you_mean(name, known)}")
-        return cls(command, **{name: value for name, value in given.items() if value is not None})
+        chosen = {name: value for name, value in given.items() if value is not None}
+        return cls(command, **OWN_DEFAULTS.get(command, {}) | chosen)
 
     def __post_init__(self) -> None:
         for name in OPTIONS:
@@ -59,6 +60,7 @@ class Request(Options):
             whole_number("--last", self.last, 1)
         if self.fail_above is not None and not 0 <= float(self.fail_above) < math.inf:
             raise UsageError(f"--fail-above is a number, 0 or more, not {self.fail_above}.")
+        whole_number("depth", self.depth, 1)
         if self.command == "encode":
             self._check_encode()
         _ = self.query  # Parses the filters, so that a faulty one is refused here.
@@ -120,7 +122,9 @@ def _checked(name: str, value: Any) -> Any:
     if not is_of_kind(value, kind):
         shown = "" if kind is Kind.TABLE else f", not {value!r:.80}"  # A table may hold secrets.
         raise UsageError(f"{name} must be {kind.value}{shown}.")
-    if name in ("per", "by") and not value.strip():  # As an unset variable of a shell gives.
+    if (
+        name in ("per", "by", "over") and not value.strip()
+    ):  # As an unset variable of a shell gives.
         raise UsageError(f"{spelled(name)} is empty. Name a column or an expression.")
     if name in _CHOICES and value not in _CHOICES[name]:
         raise UsageError(f"{spelled(name)} is {' or '.join(_CHOICES[name])}, not '{value}'.")
