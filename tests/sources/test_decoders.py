@@ -172,6 +172,18 @@ def test_a_duckdb_enum_with_unused_members_keeps_its_values(tmp_path, files, ver
     assert as_dict(distsketch.top(tmp_path, "k")) == dict.fromkeys("cde", 100 * files)
 
 
+@pytest.mark.parametrize("key", ["k", "upper(k)"])
+@pytest.mark.parametrize("type_", [pa.float64(), pa.binary(), pa.date32()], ids=str)
+def test_the_type_of_a_column_of_nulls_does_not_count_in_small_files(tmp_path, key, type_):
+    for number in range(40):
+        keys = pa.nulls(2, type_) if number < 20 else ["A", "B"]
+        pq.write_table(pa.table({"k": keys}), tmp_path / f"{number:02}.parquet")
+    assert as_dict(distsketch.top(tmp_path, key)) == {None: 40, "A": 20, "B": 20}
+    assert as_dict(distsketch.top(tmp_path, key, where="(k < 'B' or k is null)"))[None] == 40
+    same = pa.table({"k": ["A", "B", None, None] * 20})
+    assert distsketch.compare(tmp_path, same).equal
+
+
 def test_a_fault_among_small_files_names_its_file(tmp_path):
     small_files(tmp_path)
     assert as_dict(distsketch.top(tmp_path, "k", "w"))["all"] == sum(range(40))

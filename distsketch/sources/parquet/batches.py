@@ -204,7 +204,7 @@ class ColumnReader:
             yield from self._read_by_arrow([group], {name: column}, forms)
             return
         for batch in resized(pa.table([values], [name]).to_batches()):
-            yield RawBatch(len(batch), {name: batch.column(0)}, {})
+            yield RawBatch(len(batch), {name: column_at(batch, [name])}, {})
 
     def _reader(self, coded: tuple[int, ...], int96_unit: str) -> pq.ParquetFile:
         if (coded, int96_unit) not in self._readers:

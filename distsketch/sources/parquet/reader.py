@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsketch.errors import DistsketchError
-from distsketch.expr.columns import Spelling
+from distsketch.expr.columns import Spelling, column_at
 from distsketch.expr.functions.predicates import compare
 from distsketch.expr.query import Batch, Query
 from distsketch.expr.untyped import NULL_WORD
@@ -97,8 +97,8 @@ def _read_together(pieces: Sequence[Piece], plan: ReadPlan) -> Iterator[Batch]:
             raise _changed(piece.file)
         rows, size = rows + piece.rows, size + table.get_total_buffer_size()
         if rows >= MOST_ROWS or size >= _JOINED_BYTES or number == len(pieces):
-            joined = pa.concat_tables(tables).combine_chunks()
-            arrays = {name: joined[column.path[0]].chunk(0) for name, column in stored.items()}
+            (joined,) = pa.concat_tables(tables).combine_chunks().to_batches()
+            arrays = {name: column_at(joined, column.path) for name, column in stored.items()}
             for part in columns.meant(RawBatch(rows, arrays, {}), query.columns, 0):
                 yield query.batch(part, f"{piece.file.location} or a file before it")
             tables, rows, size = [], 0, 0
