@@ -163,7 +163,8 @@ def _read_periods(groups: Sequence[list[Stored]], keys: KeyList, decodes: bool) 
 
 
 def _read_period(sketches: list[Stored], keys: KeyList, decodes: bool) -> _Column:
-    merged = sums.sum_of(Stored.read, sketches)
+    only = None if len(keys.unnamed) else keys.indices
+    merged = sums.sum_of(lambda sketch: sketch.read(only), sketches)
     totals = totals_of(merged.terms)
     contents, sources = totals.contents, merged.sources
     types = _united(contents.key_types, keys.types, sources.first)

@@ -1,5 +1,6 @@
 """Finding stored sketches of either kind, and telling them from datasets."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.folders import labels
 from distsketch.folders.labels import Labels
+from distsketch.jit import Array
 from distsketch.notes import tell
 from distsketch.results.sketch import Sketch
 from distsketch.rows import file as rows_file
@@ -17,6 +19,7 @@ from distsketch.sketch.contents import Contents
 from distsketch.sources.listing import some
 from distsketch.sources.open import locations_of
 from distsketch.sources.tables.detection import is_table_object, names_a_version
+from distsketch.sources.text.options import endings
 from distsketch.storage import globs
 from distsketch.storage.location import Location, StorageOptions
 from distsketch.storage.output import check_sketches, is_parquet, is_result
@@ -24,6 +27,9 @@ from distsketch.storage.stamps import Entry
 from distsketch.storage.trees import child
 
 _ENDING = ".sketch"
+_PERIOD = re.compile(r"=[^/]*\.sketch$")
+# The first line of a list of keys, or of a comparison, as CSV.
+_CSV_RESULT, _HEADING_BYTES = re.compile(rb'.*"estimate","low","high"|"change",'), 4096
 
 
 @dataclass(frozen=True)
@@ -54,11 +60,14 @@ class Stored:
             return rows_file.is_row_sketch(self.source)
         return isinstance(self.source, RowContents)
 
-    def read(self) -> Contents:
-        """Return its totals by key. Raises `DistsketchError` if it is damaged, or holds rows."""
+    def read(self, only: Array | None = None) -> Contents:
+        """Return its totals by key. Raises `DistsketchError` if it is damaged, or holds rows.
+
+        `only` is as for `file.from_bytes`.
+        """
         if isinstance(self.source, RowContents):
             raise UsageError(f"{self.name} holds rows, not totals by key. Give it to compare.")
-        return file.read(self.source) if isinstance(self.source, Location) else self.source
+        return file.read(self.source, only) if isinstance(self.source, Location) else self.source
 
     def read_rows(self) -> RowContents:
         """Return its rows. Raises `DistsketchError` if it is damaged, or holds totals by key."""
@@ -167,14 +176,21 @@ class _Search:
                 yield from self._below(path, (*trail, identity))
 
     def has_data(self) -> bool:
-        """Whether there is a table or a Parquet file, at any depth. A result is no data."""
+        """Whether there is a table or a file of data, at any depth. A result is no data.
+
+        Nor is text beside the sketches of periods, where a list of sites or a report may well lie.
+        """
         roots = [match.path for match in self.matches if match.is_folder]
         folders, inside = globs.walk(self._tree, roots)
         if any(self._tree.has_folder(folder, "_delta_log") for folder in folders):
             return True
         entries = [*(match for match in self.matches if not match.is_folder), *inside]
-        others = (self._locate(each.path) for each in entries if not each.path.endswith(_ENDING))
-        return any(
-            (each.name.endswith(".parquet") or is_parquet(each)) and not is_result(each)
-            for each in others
-        )
+        has_periods = any(_PERIOD.search(each.path) for each in entries)
+
+        def is_data(each: Location) -> bool:
+            if endings(each.name)[0]:
+                return not has_periods and not _CSV_RESULT.match(each.head(_HEADING_BYTES))
+            return (each.name.endswith(".parquet") or is_parquet(each)) and not is_result(each)
+
+        paths = (each.path for each in entries if not each.path.endswith(_ENDING))
+        return any(is_data(self._locate(path)) for path in paths)

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError
+from distsketch.jit import Array
 from distsketch.keys import kinds
 from distsketch.keys.arrays import from_numpy, to_numpy
 from distsketch.keys.hash_table import HashTable
@@ -90,17 +91,22 @@ def _sections(contents: Contents, book: Book) -> dict[str, pa.Array]:
     return sections
 
 
-def from_bytes(data: bytes) -> Contents:
+def from_bytes(data: bytes, only: Array | None = None) -> Contents:
+    """Read a file's bytes. Raises `DistsketchError` if they are damaged, or of another kind.
+
+    With `only`, the result has no names, and is good for the totals of those indices alone. If the
+    ledger has them all, it is a ledger of just those, which is far cheaper to add than cells are.
+    """
     _check_head(data)
-    header, sections = sealed.unpack(data)
+    header, sections = sealed.unpack(data, None if only is None else "names_")
     with sealed.damage_explained():
         parameters = Parameters(**header["parameters"])
         parameters.check_memory()
-        return _contents(parameters, header, sections)
+        return _contents(parameters, header, sections, only)
 
 
-def read(location: Location) -> Contents:
-    return sealed.read(location, _check_head, from_bytes)
+def read(location: Location, only: Array | None = None) -> Contents:
+    return sealed.read(location, _check_head, lambda data: from_bytes(data, only))
 
 
 def is_sketch(location: Location) -> bool:
@@ -119,7 +125,9 @@ def _check_head(head: bytes) -> None:
     sealed.check_version(head, FORMAT_VERSION)
 
 
-def _contents(parameters: Parameters, header: Any, sections: dict[str, pa.Array]) -> Contents:
+def _contents(
+    parameters: Parameters, header: Any, sections: dict[str, pa.Array], only: Array | None
+) -> Contents:
     """Build the contents, trusting nothing: kernels do not check their bounds."""
     key_types = tuple(KeyType(type_["kind"], type_["zone"]) for type_ in header["key_types"])
     for type_ in key_types:
@@ -129,7 +137,7 @@ def _contents(parameters: Parameters, header: Any, sections: dict[str, pa.Array]
     require(type(header["rows"]) is int and header["rows"] >= 0, "rows")
     require(len(sections["cells"]) == parameters.matrix.size, "cells")
     cells = _amounts(sections["cells"], header["weights"]["kind"], header["weights"]["scale"])
-    book = _book(header["names"], sections, len(key_types))
+    book = _book(header["names"], sections, len(key_types) if only is None else None)
     origin = _origin(header["origin"], sections)
     mass = header["weights"]["mass"]
     require(type(mass) is float and 0 <= mass <= amounts.FLOAT_LIMIT, "weights")
@@ -146,7 +154,14 @@ def _contents(parameters: Parameters, header: Any, sections: dict[str, pa.Array]
     if cells.kind == "float":
         known = Ledger(whole=False).suiting(cells) if known is None else known
         known = replace(known, smallest=_smallest(header["weights"], cells, known))
-    return labels.with_cells(cells, known)
+    if only is None:
+        return labels.with_cells(cells, known)
+    labels = replace(labels, book=Book(complete=False))
+    if known is not None:
+        held, places = known.positions(np.unique(only))
+        if known.whole or held.all():
+            return replace(labels, ledger=replace(known.take(places), whole=True))
+    return replace(labels.with_cells(cells, known), leads=book)
 
 
 def _smallest(fields: Any, cells: Amounts, known: Ledger) -> float:
@@ -186,9 +201,11 @@ def _amounts(values: pa.Array, kind: Any, scale: Any) -> Amounts:
     return cells
 
 
-def _book(flags: Any, sections: dict[str, pa.Array], columns: int) -> Book:
+def _book(flags: Any, sections: dict[str, pa.Array], columns: int | None) -> Book:
+    """Return the book of a key with so many columns or, for None, its indices with no names."""
     indices, masses = sections["name_indices"], sections["name_masses"]
-    names = tuple(sections[f"names_{i}"] for i in range(max(columns, 1) if len(indices) else 0))
+    spelled = max(columns, 1) if columns is not None and len(indices) else 0
+    names = tuple(sections[f"names_{i}"] for i in range(spelled))
     require(indices.type == pa.uint64() and masses.type == pa.float64(), "names")
     require(all(column.type == pa.large_binary() for column in names), "names")
     require(all(len(column) == len(indices) for column in (masses, *names)), "names")

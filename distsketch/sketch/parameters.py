@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import asdict, dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import psutil
@@ -68,7 +68,7 @@ class Parameters:
     def check_memory(self, limit: int | None = None, owner: str = "this machine") -> None:
         """Refuse a sketch that cannot be worked on within `limit` bytes."""
         needed = _WORKING_COPIES * 8 * self.matrix.size
-        limit = limit or psutil.virtual_memory().total
+        limit = limit or _machine_bytes()
         if needed > limit:
             raise UsageError(
                 f"k = {self.k:,} with epsilon = {self.epsilon:g} needs {needed / 1e9:,.1f} GB "
@@ -88,6 +88,11 @@ class Parameters:
                 f"The sketches do not combine: {', '.join(differences)}. "
                 "Encode them with the same options."
             )
+
+
+@cache  # Every file that is read is checked against it.
+def _machine_bytes() -> int:
+    return int(psutil.virtual_memory().total)
 
 
 @lru_cache(maxsize=16)

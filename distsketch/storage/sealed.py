@@ -70,13 +70,18 @@ def read(
             raise DistsketchError(f"Cannot read the sketch {location}: {error}.") from None
 
 
-def unpack(data: bytes) -> tuple[Any, dict[str, pa.Array]]:
-    """Check a file's seal, and return its header and sections."""
+def unpack(data: bytes, skipped: str | None = None) -> tuple[Any, dict[str, pa.Array]]:
+    """Check a file's seal, and return its header and sections, except any that begin `skipped`."""
     if sealed(data) != data:
         raise DistsketchError("it is damaged or cut short (its checksum does not match)")
     with damage_explained():
-        reader = pa.ipc.open_file(data, options=pa.ipc.IpcReadOptions(use_threads=False))
+        options = pa.ipc.IpcReadOptions(use_threads=False)
+        reader = pa.ipc.open_file(data, options=options)
         header = json.loads(reader.schema.metadata[b"header"])
+        if skipped:
+            names = reader.schema.names
+            options.included_fields = [i for i, n in enumerate(names) if not n.startswith(skipped)]
+            reader = pa.ipc.open_file(data, options=options)
         batch = reader.get_batch(0)
         batch.validate(full=True)
         return header, {name: batch[name].values for name in batch.column_names}

@@ -118,3 +118,15 @@ def test_a_sum_replaces_a_period_only_if_that_is_named(cli, tmp_path):
     assert "would replace" in cli("decode", "*.bin", "-o", "a.bin", status=2).err
     cli("merge", "keys/day=1.sketch", "keys/_old.sketch", "-o", "keys/day=1.sketch")
     assert cli("decode", "keys/day=1.sketch", *JSON).totals == {"day=1": 1, "_old": 1}
+
+
+def test_text_beside_a_sketch_is_data_unless_it_is_a_report_or_lies_among_periods(cli, tmp_path):
+    sketch_of(["old"]).save(tmp_path / "a" / "all.sketch")
+    sketch_of(["x"]).save(tmp_path / "b" / "day=1.sketch")
+    (tmp_path / "b" / "sites.csv").write_text("k\noslo\n")
+    cli("decode", "a", "-o", "a/report.csv")
+    assert cli("diff", "a", "b", *JSON).totals == {"old": -1, "x": 1}
+    (tmp_path / "a" / "report.csv").unlink()
+    (tmp_path / "a" / "rows.csv").write_bytes("k\nné\n".encode("latin-1"))
+    read = ["--key", "k", "--encoding", "latin-1"]
+    assert cli("diff", "a", "b", *read, *JSON).totals == {"né": -1, "x": 1}
