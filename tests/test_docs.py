@@ -9,7 +9,13 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCHEDULER = "tcp://HOST:8786"
-WITH_EXAMPLES = ["README.md", "docs/guide.md", "docs/expressions.md", "docs/history.md"]
+WITH_EXAMPLES = [
+    "README.md",
+    "docs/guide.md",
+    "docs/expressions.md",
+    "docs/history.md",
+    "docs/fleet.md",
+]
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES)
@@ -30,6 +36,8 @@ def test_the_examples(cli, capsys, tmp_path, request, page):
         elif language == "python":
             exec(text, names)
             printed = capsys.readouterr().out
+        elif language == "toml":  # Its first line is a comment with the file's name.
+            (tmp_path / text.split()[1]).write_text(text)
         elif language == "text":
             assert text == printed
     assert printed
