@@ -6,7 +6,8 @@ among them that differ.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -94,16 +95,22 @@ class Remainder:
         total._hold(self._parts + other._parts, min(self.last, other.last))
         return total
 
-    def slices(self) -> Iterator[SignedRows]:
-        """Yield the rows of one run of ids after another. Those that cancel have no copies."""
+    def slices(self) -> list[Callable[[], SignedRows]]:
+        """Return a function for each run of ids, in order, that gives its rows.
+
+        Those that cancel have no copies.
+        """
         number = max(1, math.ceil(sum(part.size for part in self._parts) / _SLICE_ROWS))
         first = min((int(part.ids[0]) for part in self._parts), default=0)
         lines = np.array([first + (self.last - first) * i // number for i in range(number)], u64)
         bounds = [list(pairwise([*part.ids.searchsorted(lines), None])) for part in self._parts]
-        for i in range(number):
+
+        def rows_of(i: int) -> SignedRows:
             own = [part.between(*ends[i]) for part, ends in zip(self._parts, bounds, strict=True)]
             rows = SignedRows.joined([SignedRows.empty(self._columns), *own])
-            yield rows._replace(copies=net_copies(rows.contents, rows.copies))
+            return rows._replace(copies=net_copies(rows.contents, rows.copies))
+
+        return [partial(rows_of, i) for i in range(number)]
 
     def _hold(self, parts: list[SignedRows], last: int) -> None:
         """Take some parts, as far as the id `last`."""
@@ -118,7 +125,8 @@ class Remainder:
         if sum(max(part.size, _PART_ROWS) for part in self._parts) <= self.most_rows:
             return
         parts, room, last = [], self.most_rows * 3 // 4, self.last
-        for rows in self.slices():
+        for rows_of in self.slices():
+            rows = rows_of()
             part = _sorted(rows, np.flatnonzero(rows.copies))
             if part.size > room:
                 last = int(part.ids[room])

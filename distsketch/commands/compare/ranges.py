@@ -15,8 +15,9 @@ import pyarrow as pa
 
 from distsketch.commands.compare.lockstep import PassPlan, PassResult, Seen, cancelled, measured
 from distsketch.commands.compare.passes import Graph, changed_meanwhile
+from distsketch.execution.graph import Stage
 from distsketch.execution.memory import Budget
-from distsketch.execution.runners import Runner
+from distsketch.execution.runners import Runner, ThreadRunner
 from distsketch.keys.hash_table import HashTable
 from distsketch.recovery.peeling.scheme import SizedPeeling
 from distsketch.results.comparison import SIDES
@@ -67,7 +68,7 @@ class Ranges:
         plan: PassPlan | None = whole
         while plan:
             plan, first = replace(plan, hasher=self.hasher), plan.first
-            changes = Changes.joined([changes_of(rows) for rows in remainder.slices()])
+            changes = _changes_in(remainder)
             last, only = remainder.last, plan.only
             entries += int(np.count_nonzero(changes.places != ABSENT))
             if only is None:
@@ -152,6 +153,13 @@ class Ranges:
                 raise changed_meanwhile(side)
         self.seen, self._passes = result.seen, self._passes + 1
         return result.held
+
+
+def _changes_in(remainder: Remainder) -> Changes:
+    """Pair the rows on this process's threads, as that is where they are."""
+    stage = Stage("pair-rows")
+    tasks = [stage.task(lambda rows_of: changes_of(rows_of()), own) for own in remainder.slices()]
+    return Changes.joined(ThreadRunner().compute(tasks, "Pairing rows", []))
 
 
 def _changes_among(suspects: Suspects, columns: int) -> Changes:
