@@ -101,7 +101,12 @@ def _amounts(array: pa.Array) -> pa.Array:
         in_full = pc.and_(*(pc.match_substring_regex(array, sign) for sign in _SIGNS_OF_A_FLOAT))
         if in_full.true_count and _floats_hold(array):
             return casts.cast(array, pa.float64())
-    return casts.to_numbers(array)
+    try:
+        return casts.to_numbers(array)
+    except ExpressionError:
+        if pc.match_substring_regex(array, f"^{_SHAPES['boolean']}$").false_count:
+            raise
+        return casts.cast(array, pa.bool_()).cast(pa.int64())  # True weighs 1, as a boolean does.
 
 
 def _each_parsed(type_: pa.DataType, texts: pa.Array) -> pa.Array:

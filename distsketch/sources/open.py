@@ -65,11 +65,12 @@ def _as_text(files: Sequence[DataFile], text: TextOptions) -> list[DataFile]:
     others = [file for file in files if not text.format_of(file.location.name)]
     if not texts or any(has_parquet_ending(file.location.name) for file in files):
         return []
-    # Parquet may have any name. One that the user gave with no ending of text is taken for it.
-    if not all(file.uncertain for file in others):
+    if any(is_parquet(file.location) for file in [texts[0], *others]):  # It may have any name.
         return []
-    if any(is_parquet(file.location) for file in [texts[0], *others]):
-        return []
+    if named := [file.location for file in others if not file.uncertain]:
+        raise DistsketchError(
+            f"{named[0]} has no ending of text. Add --input-format, or leave it out."
+        )
     if others:
         tell(f"Skipped, as not CSV or JSON Lines: {some([file.location for file in others])}.")
     return [replace(file, uncertain=False, stamp=file.stamp + text.stamp) for file in texts]

@@ -3,6 +3,7 @@
 A quote opens a field only as its first byte, and is an ordinary letter elsewhere.
 """
 
+import codecs
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -39,6 +40,7 @@ from distsketch.sources.text.header import find_header, is_padded, total_label
 # A cut between shards is proved by reading this far, so a higher limit would slow every large file.
 _MOST_BYTES = 4 << 20
 _FIRST_WINDOW = 1 << 16
+_MARK = tuple(codecs.BOM_UTF8)
 _LAST_LINES, _LAST_BYTES = 20, 4096
 _OTHER_WIDTH, _AFTER_QUOTE, _TOO_LONG = 1, 2, 3
 _QUOTING = 'Within quotes, write a quote as ""'
@@ -48,6 +50,7 @@ _QUOTING = 'Within quotes, write a quote as ""'
 class Csv:
     head: Head
     separator: int
+    header: bytes = b""  # As it is written. Files that were joined have it again among their rows.
     is_padded: bool = False  # Whether a space after a separator belongs to the separator.
     titles: int = 0  # The lines above the header, unless they are all empty.
     total: str = ""  # The first field of a last row that looks like a sum of the others.
@@ -61,8 +64,9 @@ class Csv:
         header = find_header(lines, wanted, usual, str(content))
         if header is None:
             return cls(Head((), mark, 0, 1), ord(usual))
+        written = b"".join(raw[header.first_line : header.end_line]).rstrip(b"\r\n")
         try:
-            b"".join(raw[header.first_line : header.end_line]).decode()
+            written.decode()
         except UnicodeDecodeError:
             fault = Fault(f"the header is not UTF-8. {ENCODING_ADVICE}", header.first_line)
             raise fault.located(content) from None
@@ -72,6 +76,7 @@ class Csv:
         return cls(
             Head(header.names, start, header.end_line, row_bytes),
             ord(header.separator),
+            written if len(header.names) > 1 else b"",
             is_padded(lines, header),
             header.first_line if has_title else 0,
             total_label(_last_lines(content, mark, raw), header),
@@ -81,10 +86,11 @@ class Csv:
         slots = np.full(max(1, len(self.head.names)), -1, np.int64)
         slots[[self.head.names.index(name) for name in columns]] = range(len(columns))
         spans, lines = empty_tables(len(columns))
+        header = np.frombuffer(bytearray(self.header), np.uint8)
 
         def split(text: Array, size: int) -> Fields:
             rows, filled, used, line, fault, fields = _split(
-                text, size, self.separator, self.is_padded, slots, spans, lines
+                text, size, self.separator, self.is_padded, header, slots, spans, lines
             )
             if fault and not rows:  # A fault in an earlier row comes first.
                 raise Fault(self._problem(fault, fields), line)
@@ -169,6 +175,7 @@ def _split(
     size: int,
     separator: int,
     is_padded: bool,
+    header: Array,
     slots: Array,
     spans: Array,
     lines: Array,
@@ -221,7 +228,9 @@ def _split(
                 start += 1
             if at - row_start > _MOST_BYTES:
                 return rows, filled, row_start, row_line, _TOO_LONG, 0
-            if field == width:
+            if _is_header(text, row_start, at, header):
+                pass
+            elif field == width:
                 lines[u64(rows)] = row_line
                 rows += 1
                 if at - row_start >= width:  # It has more than its separators.
@@ -233,6 +242,18 @@ def _split(
             if rows == len(lines):
                 return rows, filled, row_start, row_line, 0, 0
     return rows, filled, row_start, row_line, 0, 0
+
+
+@inlined
+def _is_header(text: Array, start: int, end: int, header: Array) -> bool:
+    if end - start == len(header) + len(_MARK) and text[u64(start)] == _MARK[0]:
+        start += len(_MARK) if text[start + 1] == _MARK[1] and text[start + 2] == _MARK[2] else 0
+    if end - start != len(header) or not len(header):
+        return False
+    at = 0
+    while at < len(header) and text[start + at] == header[at]:
+        at += 1
+    return at == len(header)
 
 
 @inlined

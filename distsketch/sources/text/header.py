@@ -63,17 +63,22 @@ def find_header(
         readings = list(_readings(lines, line, usual))
         tables = [header for header in readings if header.is_like_one]
         if by_shape:  # A name that was mistyped must not make a header of a row.
-            tables = [header for header in tables if not header.has_number]
+            tables = [header for header in tables if not header.has_number or named(header) > 1]
         if any(map(named, tables)):
             return max(tables, key=lambda header: (named(header), header.filled))
         by_shape = by_shape or [header for header in tables if _is_under_titles(header, above)]
         if by_shape and not lowered:
             break
         above.append(readings)
-    if not by_shape:  # It has one column, or it is broken, and then its rows will say where.
-        readings = next(
-            (each for each in above if any(map(named, each))), above[0] if above else []
-        )
+    # Such a line heads a file of one column, or a broken one, whose rows will then say where.
+    earlier = [
+        each
+        for each in above
+        if each and not (by_shape and each[0].first_line >= by_shape[0].first_line)
+    ]
+    with_names = [each for each in earlier if any(map(named, each))]
+    if with_names or not by_shape:
+        readings = next(iter(with_names or earlier), [])
         return max(readings, key=lambda header: (named(header), len(header.names)), default=None)
     if len(by_shape) > 1 and not lowered:
         first, second = (visible(header.separator) for header in by_shape[:2])

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import accumulate, combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -188,31 +189,38 @@ def _keys(columns: tuple[str, ...], others: Collection[str], is_cased: bool) -> 
     """A column `a.b` is the field `b` of the object `a`, or a field with a dot in its name."""
     paths, keys = {"": _ROOT}, dict[tuple[int, bytes], int]()
 
-    def add(parent: str, name: str) -> None:
-        path = f"{parent}.{name}" if is_cased else f"{parent}.{name}".lower()
-        own = paths.setdefault(path, len(paths))
-        for spelling in (json.dumps(name, ensure_ascii=False), json.dumps(name)):
-            for escaped in map(spelling.translate, _ESCAPES):
-                keys[
-                    paths[parent if is_cased else parent.lower()],
-                    escaped[1:-1].encode(errors="replace"),
-                ] = own
+    def number(parts: Sequence[str]) -> int:
+        path = "".join(f".{part}" for part in parts)
+        return paths.setdefault(path if is_cased else path.lower(), len(paths))
 
-    for column in columns:
-        parts = column.split(".")
-        for end in range(1, len(parts) + 1):
-            for start in range(end):
-                add("".join(f".{part}" for part in parts[:start]), ".".join(parts[start:end]))
-    for name in others:
-        add("", name)
+    for parts in (column.split(".") for column in columns):
+        steps = (
+            combinations(range(len(parts) + 1), 2)
+            if len(parts) <= _MOST_DEPTH
+            else [(0, len(parts))]
+        )
+        for start, end in steps:
+            for spelling in _spellings(".".join(parts[start:end])):
+                keys[number(parts[:start]), spelling] = number(parts[:end])
+    keys |= {(_ROOT, spelling): number([name]) for name in others for spelling in _spellings(name)}
     slots = np.full(len(paths), -1, np.int64)
-    for slot, column in enumerate(columns):
-        slots[paths[f".{column}" if is_cased else f".{column}".lower()]] = slot
-    rows, letters = np.empty((len(keys), 4), np.int64), bytearray()
-    for row, ((parent, spelled), own) in enumerate(keys.items()):
-        rows[row] = len(letters), len(spelled), parent, own
-        letters += spelled
-    return _Keys(np.array(letters, np.uint8), rows, slots, 0 if is_cased else _LOWER_CASE)
+    slots[[number([column]) for column in columns]] = range(len(columns))
+    starts = accumulate((len(spelling) for _, spelling in keys), initial=0)
+    rows = [
+        (start, len(key[1]), key[0], keys[key]) for start, key in zip(starts, keys, strict=False)
+    ]
+    letters = np.frombuffer(bytearray().join(spelling for _, spelling in keys), np.uint8)
+    return _Keys(
+        letters, np.array(rows, np.int64).reshape(-1, 4), slots, 0 if is_cased else _LOWER_CASE
+    )
+
+
+@lru_cache(maxsize=4096)
+def _spellings(name: str) -> tuple[bytes, ...]:
+    """Return the ways in which writers spell a name, without its quotes."""
+    written = (json.dumps(name, ensure_ascii=is_ascii)[1:-1] for is_ascii in (False, True))
+    escaped = (each.translate(escapes) for each in written for escapes in _ESCAPES)
+    return tuple(each.encode(errors="replace") for each in dict.fromkeys(escaped))
 
 
 @kernel

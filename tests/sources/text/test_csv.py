@@ -33,6 +33,7 @@ FORMS = {
     "empty rows": "\n\n" + CLEAN.replace("2,c", " \n\n2,c") + ",,\n\n,,\n",
     "names": CLEAN.replace("id,k,w", " ID , K ,W "),
     "spaces after commas": 'id, k, w\n1, "a, b", 2\n2, c, 3.5\n3,"a, b", -1\n',
+    "joined files": CLEAN.replace("2,c", "id,k,w\n\ufeffid,k,w\n2,c"),
     "last separator": CLEAN.replace("\n", ",\n"),
     "index": ',id,k,w\n0,1,"a, b",2\n1,2,c,3.5\n2,3,"a, b",-1\n',
 }
@@ -140,6 +141,10 @@ def test_a_row_of_totals_must_be_left_out_or_let_in(tmp_path):
     _, without, _, with_it, _ = str(error.value).split('"')
     assert totals(path, "k", "w", where=without) == ANSWER
     assert totals(path, "k", "w", where=with_it) == ANSWER | {None: 4.5}
+
+
+def test_one_column_may_hold_other_separators(tmp_path):
+    assert totals(save(tmp_path / "a.csv", "k\na;b\nc|d\n")) == {"a;b": 1, "c|d": 1}
 
 
 def test_two_separators_need_a_name(tmp_path):

@@ -44,6 +44,11 @@ def test_names_match_in_any_case_and_spelling(tmp_path):
     assert totals(save(tmp_path / "c.jsonl", '{"a": 1, "A": 2}'), ["a", "A"]) == {("1", "2"): 1}
 
 
+def test_true_weighs_one(tmp_path):
+    text = '{"k": "a", "w": true}\n{"k": "a", "w": false}\n{"k": "a"}\n'
+    assert totals(save(tmp_path / "a.jsonl", text), "k", "w") == {"a": 1}
+
+
 def test_a_list_can_be_unnested(tmp_path):
     path = save(
         tmp_path / "a.jsonl", '{"tags": ["a", "b"], "w": 2}\n{"w": 1}\n{"tags": ["a"], "w": 1}'
