@@ -13,8 +13,8 @@ import numpy as np
 
 from benchmarks import plots
 from benchmarks.reporting import machine, table
-from benchmarks.signals import SIGNALS, SPIKE_HEIGHTS, TIES
-from benchmarks.trials import Score, Setting, draw, noisy_trial, trial, without_ledger
+from benchmarks.signals import FLAT, SIGNALS, SPIKE_HEIGHTS, TIES
+from benchmarks.trials import Score, Setting, draw, flat_trial, noisy_trial, trial, without_ledger
 from distsketch import Sketch
 from distsketch.sketch.parameters import Parameters
 
@@ -35,6 +35,7 @@ _OF_KEYS = ["Guarantee", "Worst ratio", "Recall", "Absent"]
 _OF_STATEMENTS = ["Covered", "Near", "Width", "Found"]
 _OF_CORNERS = ["Guarantee", "Worst ratio", "Covered", "Near", "Found", "Absent"]
 _LISTS = (1, 5, 20)
+_CROWDS = (6000, 10_000, 12_000, 14_000, 20_000, 50_000)  # Keys. Φ has 10,240 cells a section.
 _KS = (1, 10, 100, 1000, 10_000)
 _BITS = (16, 24, 32, 48, 64)
 
@@ -97,6 +98,21 @@ def ties(scheme: str, bench: Bench) -> Iterator[str]:
     ]
     headings = ["Signal", *(f"Covered, n = {n}" for n in _LISTS)]
     yield table(f"`{scheme}` on ties, {bench.seeds} seeds a row", headings, rows)
+
+
+def flat(bench: Bench) -> Iterator[str]:
+    """From a crowd that can just be decoded to one in which no key stands out."""
+    rows = []
+    for signal in FLAT:
+        for size in _CROWDS:
+            trials = bench.pool.map(partial(flat_trial, signal, size), range(bench.seeds))
+            score = Score.joined(trials)
+            covered = [share(score.covered_among(n)) for n in _LISTS]
+            listed, wrong = len(score.covered_among(20)), sum(score.falsely_complete)
+            rows.append([signal, f"{size:,}", f"{listed:,}", *covered, wrong])
+    headings = ["Signal", "Keys", "Listed", *(f"Covered, n = {n}" for n in _LISTS)]
+    title = f"`fast` on flat signals, {bench.seeds} seeds a row"
+    yield table(title, [*headings, "Wrongly complete"], rows)
 
 
 def corners(bench: Bench) -> Iterator[str]:
@@ -170,6 +186,7 @@ PARTS: dict[str, Callable[[Bench], Iterator[str]]] = {
     "costs": costs,
     **{scheme: partial(defaults, scheme) for scheme in SCHEMES},
     **{f"ties-{scheme}": partial(ties, scheme) for scheme in SCHEMES},
+    "flat": flat,
     "corners": corners,
     "noise": noise,
     "count-sketch": count_sketch,

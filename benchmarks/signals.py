@@ -133,6 +133,18 @@ def real(path: Path, *columns_and_folders: str) -> Signal:
     return scattered(lambda *_: _totals(path, *columns_and_folders))
 
 
+def parts(rng: np.random.Generator, keys: int) -> NDArray:
+    """Totals within a fifth or so of one another, as TPC-H's parts have by revenue."""
+    return rng.normal(1_100_000, 220_000, keys).astype(np.int64)
+
+
+def orders(rng: np.random.Generator, keys: int) -> NDArray:
+    """Sums of 1 to 7 quantities of 1 to 50, as TPC-H's orders have."""
+    lines = np.arange(7) < rng.integers(1, 8, (keys, 1))
+    return (rng.integers(1, 51, (keys, 7)) * lines).sum(axis=1)
+
+
+FLAT = {"parts": parts, "orders": orders}
 SPIKE_HEIGHTS = (0.25, 0.5, 0.75, 1.02, 1.25, 2, 4)
 SIGNALS: dict[str, Signal] = {
     "sparse, ±1": scattered(sparse_equal),

@@ -98,7 +98,9 @@ def advice(seeds: range) -> str:
             *(follow(Setting(signal, k=10), n, seed) for seed in seeds), strict=True
         )
         rows.append([signal, n, f"{min(ks):,} to {max(ks):,}", f"{sum(completes)} of {len(seeds)}"])
-    return table("Advice from k = 10", ["Signal", "n", "k advised", "Then complete"], rows)
+    return table(
+        "Advice from k = 10", ["Signal", "n", "k advised", "Then above the threshold"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks import count_sketch
-from benchmarks.signals import SIGNALS, TIES
+from benchmarks.signals import FLAT, SIGNALS, TIES
 from distsketch import Sketch, defaults
 
 _ALL = 10**9
@@ -30,6 +30,7 @@ class Score:
     guarantee: list[bool] = field(default_factory=list)
     exact: list[bool] = field(default_factory=list)  # Marked exact, and truly so.
     falsely_exact: list[bool] = field(default_factory=list)
+    falsely_complete: list[bool] = field(default_factory=list)
     recalls: list[float] = field(default_factory=list)
     residuals: list[float] = field(default_factory=list)  # `residual` over ‖x − x̂‖
     # Of the top k keys reported: the error, as a share of the interval on its side.
@@ -125,6 +126,21 @@ def trial(setting: Setting, seed: int) -> Score:
     score.found_above = np.isin(truth.keys[truth.sizes > top.threshold], found).tolist()
     score.absent = (true == 0).tolist()
     return score
+
+
+def flat_trial(signal: str, size: int, seed: int) -> Score:
+    """List the top 20 of `size` keys that are much alike.
+
+    The keys are text, so the decoder tries those in the book of names, and finds some in a crowd.
+    """
+    totals, sketch = FLAT[signal](np.random.default_rng([seed, 1]), size), Sketch(seed=seed)
+    sketch.update(np.arange(size).astype(str), totals)
+    top = without_ledger(sketch).decode(20)
+    named = [isinstance(key, str) for key in top.keys]
+    true = totals[np.array([key for key in top.keys if isinstance(key, str)], int)]
+    covered = (top.low[named] <= true) & (true <= top.high[named])
+    is_true_list = all(named) and sorted(true) == np.sort(totals)[-20:].tolist()
+    return Score(leaders=[covered.tolist()], falsely_complete=[top.complete and not is_true_list])
 
 
 def _score(truth: Truth, setting: Setting, keys: NDArray, estimates: NDArray) -> Score:

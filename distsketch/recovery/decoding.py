@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from distsketch.jit import Array
-from distsketch.recovery.estimation import as_totals, norm
-from distsketch.recovery.luck import luck
+from distsketch.recovery.estimation import as_totals, norm, signed_cells
+from distsketch.recovery.luck import crowding, luck
 from distsketch.recovery.noise import Noise
 from distsketch.recovery.recover import NO_INDICES, Recovery, recover
 from distsketch.recovery.rounding import Rounding, may_hide
@@ -65,12 +65,15 @@ class Decoding:
             self.exact = self._set_rounding_aside(found, self._rounding, smallest)
         else:
             self.exact = not found.residual.any()
-        totals, errors = found.totals, np.zeros(len(found.totals))
+        totals, (errors, doubts) = found.totals, np.zeros((2, len(found.totals)))
         if not self.exact:
             left, errors = self._noise.read(found.rows, found.signs)
             totals = totals + as_totals(left, totals)
+            cells_left = signed_cells(found.residual, found.rows, found.signs) - left[:, None]
+            doubts = crowding(cells_left * np.sign(totals)[:, None], errors)
         order = np.lexsort((found.indices, -np.abs(totals)))
         self.indices, self.totals, self._errors = found.indices[order], totals[order], errors[order]
+        self._doubts = doubts[order]
 
     def estimate(self, indices: Array) -> tuple[Array, Array, Array]:
         """Return the totals of any indices, and the low and high ends of their 95% intervals.
@@ -136,7 +139,7 @@ class Decoding:
     @cached_property
     def _luck(self) -> Array:
         sizes = np.abs(self.totals.astype(float))
-        return luck(sizes, self._errors, self.threshold, self._noise.tail)
+        return np.maximum(luck(sizes, self._errors, self.threshold, self._noise.tail), self._doubts)
 
     @cached_property
     def _place_of(self) -> dict[int, int]:

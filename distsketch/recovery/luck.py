@@ -14,6 +14,20 @@ _FAINT_LUCK, _FAINT = 1.5, 1.5
 # Keys within this many half-widths of one another may truly be equal. The luckiest of thousands
 # is about two from the middle of its group, and this reaches most of the rest.
 _RIVALRY = 3.0
+# A fifth of a key's cells that are this many half-widths lower are a second opinion, not noise.
+_SECOND_OPINION = 3.0
+
+
+def crowding(cells: Array, errors: Array) -> Array:
+    """Return how much further towards zero an interval must reach for a key in a crowd.
+
+    Among keys that are much alike, a cell holds either no other key or a whole one. Where most of a
+    key's cells happen to hold one of its sign, they agree on a total that is far too large, and
+    that key comes first. Its other cells still show the true total. `cells` has a line for each
+    key: what its cells hold beyond its estimate, away from zero.
+    """
+    gaps = -np.sort(cells, axis=1)[:, cells.shape[1] // 5]
+    return np.asarray(np.where(gaps > _SECOND_OPINION * errors, gaps, 0))
 
 
 def luck(sizes: Array, errors: Array, threshold: float, tail: float) -> Array:

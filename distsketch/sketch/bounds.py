@@ -116,6 +116,18 @@ class Turns:
         within = (turns & u64(_LOW_HALF)) / 2**32
         return np.asarray((len(reaching) - high + (high - low) * within) / len(self.levels))
 
+    def turn_at(self, share: float) -> int:
+        """Return the turn that about this share of all keys comes before."""
+        place = len(self.levels) - 1 - int(share * len(self.levels))
+        level = np.partition(self.levels, place)[place] if place >= 0 else 0
+        if not level:
+            return LAST_TURN
+        above, equal = (
+            np.count_nonzero(each) for each in (self.levels > level, self.levels == level)
+        )
+        within = (share * len(self.levels) - above) / equal
+        return (~int(level) & _LOW_HALF) << 32 | min(int(within * 2**32), _LOW_HALF)
+
 
 def _shift(cells: int) -> int:
     return 65 - cells.bit_length()

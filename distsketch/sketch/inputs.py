@@ -38,14 +38,19 @@ def read_weights(weights: Any) -> Amounts:
     values = _column(weights, "weights")
     if not isinstance(values, list):
         return Amounts.of(values)
-    values = [_as_number(value) for value in values]
+    given = set(map(type, values))
+    if given == {float}:  # The usual lists need no step for each value.
+        return Amounts.of(pa.array(values, pa.float64()))
+    if given != {int}:
+        values = [_as_number(value) for value in values]
     classes = set(map(type, values)) - {type(None)}
     if strangers := classes - {int, float, decimal.Decimal}:
         name = strangers.pop().__name__
         raise DistsketchError(f"A weight must be a number, a boolean or a duration, not {name}.")
     try:
-        if float in classes or any(
-            isinstance(v, decimal.Decimal) and not v.is_finite() for v in values
+        if float in classes or (
+            decimal.Decimal in classes
+            and any(isinstance(v, decimal.Decimal) and not v.is_finite() for v in values)
         ):
             return Amounts.of(pa.array([float(value or 0) for value in values]))
         if decimal.Decimal in classes:

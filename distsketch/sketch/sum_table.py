@@ -26,7 +26,7 @@ HELD, ADMITTED, MISSED = 0, 1, 2
 _UNSURE = 4
 
 _LEAST_BITS, _FIRST_BITS = 8, 12  # Of the number of slots.
-_QUICK_BITS = 20  # Up to here a table grows fourfold, which moves fewer keys.
+_QUICK_BITS = 20  # Up to here a table is in the cache, and grows fourfold to move fewer keys.
 # A table grows when it is half full. One that may not grow is slower, and takes half as many more.
 _LOAD, _LAST_LOAD = 0.5, 0.75
 _MERGED_LOAD = 0.65  # That leaves room for a wrong guess of how many keys two tables share.
@@ -78,6 +78,11 @@ class SumTable:
     @property
     def nbytes(self) -> int:
         return self._lines.nbytes
+
+    @property
+    def fullness(self) -> float:
+        """The share that it holds of the most keys that it can."""
+        return self._count / (_LAST_LOAD * (1 << max(self._bits, self._most_bits)))
 
     def add(self, entries: Entries, *, widen: bool = True) -> Array:
         """Add rows, and return the fate of each: HELD, ADMITTED or, once it is closed, MISSED.
@@ -236,7 +241,7 @@ def _search(lines: Array, bits: int, index: Word, home: Word) -> Word:
 
 
 @helper
-def _glance(lines: Array, indices: Array, slots: Array, fates: Array) -> None:
+def _glance(lines: Array, bits: int, indices: Array, slots: Array, fates: Array) -> None:
     """Mark each row HELD if its key is at home, MISSED if it is surely absent, and else _UNSURE.
 
     Hits and misses come in no pattern, so there is no branch, and no store waits for a load.
@@ -248,12 +253,16 @@ def _glance(lines: Array, indices: Array, slots: Array, fates: Array) -> None:
         found, neighbour = lines[slot, 0], lines[slot ^ u64(1), 0]
         is_unsure = (found != key) & (found != 0) & (neighbour != 0) | (key == 0)
         fates[row] = u64(found != key) * u64(MISSED) | u64(is_unsure) * u64(_UNSURE)
+    if bits > _QUICK_BITS:  # Then a search that has to start again would wait for memory.
+        for row in range(len(indices)):
+            tries = _NEAR * u64(fates[row] >= _UNSURE)
+            _prefetch(address + stride * i64(_home(indices[row], bits, tries)))
 
 
 @helper
 def _admit(lines: Array, bits: int, room: int, indices: Array, slots: Array, fates: Array) -> int:
     """Turn homes into slots, and admit new keys. Return how many rows there was room for."""
-    _glance(lines, indices, slots, fates)
+    _glance(lines, bits, indices, slots, fates)
     for row in range(len(indices)):
         if fates[row] != HELD:
             index = indices[row]
@@ -269,7 +278,7 @@ def _admit(lines: Array, bits: int, room: int, indices: Array, slots: Array, fat
 @helper
 def _locate(lines: Array, bits: int, indices: Array, slots: Array, fates: Array) -> None:
     """Turn homes into slots, with a waste line for a key that is not held."""
-    _glance(lines, indices, slots, fates)
+    _glance(lines, bits, indices, slots, fates)
     for row in range(len(indices)):
         if fates[row] >= _UNSURE:
             slots[row] = slot = _search(lines, bits, indices[row], u64(slots[row]))

@@ -2,13 +2,20 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks import accuracy, sizing
+from benchmarks import accuracy, sizing, trials
 
 
 def test_the_table_of_ties(tmp_path):
     with ThreadPoolExecutor(1) as pool:
         text = next(accuracy.ties("fast", accuracy.Bench(pool, 1, tmp_path)))
     assert "| ties 30, Gaussian | 100% | 100% | 100% |" in text
+
+
+def test_intervals_hold_in_a_crowd_of_keys_that_are_much_alike():
+    score = trials.Score.joined(trials.flat_trial("parts", 14_000, seed) for seed in range(4))
+    assert len(covered := score.covered_among(20)) == 80
+    assert sum(covered) >= 76
+    assert not any(score.falsely_complete)
 
 
 def test_the_tables_of_sizes(monkeypatch):

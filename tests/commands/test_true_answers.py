@@ -123,6 +123,15 @@ def test_a_late_key_just_above_an_early_one_wins(place):
     assert "reading the data again" in result.notes[0]
 
 
+def test_a_sketch_does_not_call_complete_a_list_that_a_late_key_may_belong_in():
+    columns = long_tail(first={1: 100_000}, last={2: 100_001})
+    for seed in range(4):
+        stored = sketch_of(columns["k"], columns["w"], seed=seed).to_bytes()
+        one, two = (distsketch.Sketch.from_bytes(stored).decode(n) for n in (1, 2))
+        assert (one.complete, "Too close to call" in one.summary) == (False, True)
+        assert (sorted(two.keys), two.complete) == ([1, 2], True)
+
+
 def test_flat_keys_are_counted_a_range_at_a_time(place):
     keys = np.random.default_rng(0).integers(0, 200_000, 2_200_000)
     result = distsketch.top(pa.table({"k": keys}), "k", n=50, memory="6MB", exact=True, **place)

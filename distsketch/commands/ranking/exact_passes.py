@@ -26,9 +26,11 @@ from distsketch.execution.runners import Runner, ThreadRunner
 from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array, u64
 from distsketch.results.findings import Findings
-from distsketch.sketch.bounds import LAST_TURN
+from distsketch.sketch.bounds import LAST_TURN, Turns
 from distsketch.sketch.exact_sums import Extent
 from distsketch.sources.dataset import ShardedScan
+
+_FILL = 0.95  # Of a table, by the range that is planned for it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,8 @@ class Search:
     leaders: Leaders
     passes: int = 1
     start: int = 0  # The first turn that has not been counted.
-    last_start: int | None = None  # Where the last pass began, if memory set its end.
+    pace: float | None = None  # The share of all keys that fills a table, once a pass has shown it.
+    done: float = 0.0  # The same, without the keys that are in no doubt in their group.
 
     @classmethod
     def begin(cls, question: Question, runner: Runner) -> "Search":
@@ -57,18 +60,13 @@ class Search:
     @property
     def passes_left(self) -> int:
         """About how many more passes it will take, at the pace of the last."""
-        if self.last_start is None:
-            return 1
-        return math.ceil(self.share_in_doubt / max(self._share(self.last_start, self.start), 1e-9))
+        return math.ceil(self.share_in_doubt / (_FILL * self.done)) if self.done else 1
 
     def further(self, runner: Runner) -> "Search":
         """Make one more pass. Raises `DistsketchError` if the rows are not those of the first."""
         question, overview = self.question, self.overview
         assert overview.turns is not None, "a table that held every key leaves nothing in doubt"
-        end = LAST_TURN
-        if self.passes == 1 and not question.per:
-            # Where heavy keys came late, their cells stand out, and no others need be counted.
-            end = int(overview.turns.after(np.array(overview.turns.nth_bound(question.n) / 2)))
+        end = self._next_end(overview.turns)
         selection = TurnRange(overview.turns, self.start, end, overview.groups, self._limits)
         finish, label = partial(leaders.count, overview.groups), f"Counting, pass {self.passes + 1}"
         counted: Count = read(question, runner, label, finish, selection, overview.extent)
@@ -78,14 +76,29 @@ class Search:
                 "it was read again. It is changing: write it to Parquet first."
             )
         assert counted.end is not None
-        return replace(
+        search = replace(
             self,
             first=self.first._replace(rounding=max(self.first.rounding, counted.rounding)),
             leaders=self.leaders.joined(counted.leaders, question),
             passes=self.passes + 1,
             start=counted.end,
-            last_start=self.start if counted.end < end else None,
         )
+        if counted.end == end and self.pace is None:
+            return search
+        shares = overview.turns.shares_before(np.array([self.start, counted.end], u64))
+        tablefuls = max(counted.fullness, 0.25)  # So a range grows at most fourfold.
+        pace, done = float(shares[1] - shares[0]), self._share(self.start, counted.end)
+        return replace(search, pace=pace / tablefuls, done=done / tablefuls)
+
+    def _next_end(self, turns: Turns) -> int:
+        """Return where the next range should end. A table that overflows has to narrow it."""
+        if self.pace:
+            share = turns.shares_before(np.array([self.start], u64))[0] + _FILL * self.pace
+            return max(turns.turn_at(share), self.start + 1)
+        if self.passes == 1 and not self.question.per:
+            # Where heavy keys came late, their cells stand out, and no others need be counted.
+            return int(turns.after(np.array(turns.nth_bound(self.question.n) / 2)))
+        return LAST_TURN
 
     @property
     def findings(self) -> Findings:
@@ -169,7 +182,6 @@ def _sum_counts(most_bytes: int, in_place: bool, *terms: RunningTotals) -> Runni
     # Only the keys of a closed table can stay exact, and so it takes in the others.
     first, *others = sorted(terms, key=lambda term: (term.table.is_open, -len(term.table)))
     total = first if in_place else copy.deepcopy(first)
-    total.table.most_bytes = max(total.table.most_bytes, most_bytes)
     for other in others:
-        total.absorb(other)
+        total.absorb(other, most_bytes)
     return total

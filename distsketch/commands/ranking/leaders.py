@@ -76,6 +76,7 @@ class Count(NamedTuple):
     rounding: float  # The largest total that may have been taken for rounding.
     rows_read: int
     end: int | None  # Where the range of turns ended, if the pass had one.
+    fullness: float  # Of the fullest table on the way.
 
 
 def first_count(totals: RunningTotals) -> tuple[Overview, Count]:
@@ -140,7 +141,9 @@ def count(groups: HashTable, totals: RunningTotals) -> Count:
     before, after = (sums.amounts(side).values for side in sides)
     end = totals.selection.end if isinstance(totals.selection, TurnRange) else None
     leaders = Leaders(indices, places, changes, before, after, names)
-    return Count(leaders, found, np.sqrt(squares) * mass, rounding, totals.rows, end)
+    return Count(
+        leaders, found, np.sqrt(squares) * mass, rounding, totals.rows, end, totals.fullness
+    )
 
 
 def exact_changes(sums: ExactSums, question: Question) -> tuple[Array, float]:

@@ -86,12 +86,18 @@ class RunningTotals:
         self.group_type = NO_GROUPS
         self.group_names: dict[int, Spelling] = {}
         self.group_sums, self.group_rows = SumTable(_UNLIMITED), SumTable(_UNLIMITED)
+        self.earlier_fullness = 0.0
         self._trial: _Trial | None = None
         self._next_test = _FIRST_TEST
 
     @property
     def nbytes(self) -> int:
         return self.table.nbytes + self.names.nbytes + (self.bounds.nbytes if self.bounds else 0)
+
+    @property
+    def fullness(self) -> float:
+        """The largest share of its room that this table, or one that went into it, has taken."""
+        return max(self.table.fullness, self.earlier_fullness)
 
     @property
     def is_done(self) -> bool:
@@ -117,8 +123,13 @@ class RunningTotals:
                 self._add_all(keys, groups, weights, masks)
         self.rows += len(keys)
 
-    def absorb(self, other: "RunningTotals") -> None:
-        """Add the totals of other rows, which are left as they are. Closed tables come first."""
+    def absorb(self, other: "RunningTotals", most_bytes: int) -> None:
+        """Add the totals of other rows, which are left as they are. Closed tables come first.
+
+        The table may now grow to `most_bytes`.
+        """
+        self.earlier_fullness = max(self.fullness, other.fullness)
+        self.table.most_bytes = max(self.table.most_bytes, most_bytes)
         assert self.bounds or not other.bounds
         self.rows += other.rows
         self.key_types = unite(self.key_types, other.key_types)
