@@ -15,6 +15,7 @@ from dask.sizeof import sizeof
 from distsketch.errors import DistsketchError
 from distsketch.execution.graph import Stage, step, tree_sum
 from distsketch.execution.runners import Runner
+from distsketch.expr.formula import zone_advice
 from distsketch.expr.query import Query
 from distsketch.folders.finder import Stored, holds_sketches
 from distsketch.folders.members import Pairs, short_periods
@@ -303,7 +304,16 @@ def warn_of_mixed(measures: dict[str, str]) -> None:
 def compare_sides(
     before: Origin, after: Origin, names: tuple[str, str] = ("before", "after")
 ) -> None:
-    """Warn if two sides measure different things. Two ranges of the same columns do not."""
+    """Warn if two sides measure different things. Two ranges of the same columns do not.
+
+    Raises if they read one column on the clocks of two zones, which shows changes where none is.
+    """
+    for column, zone in before.zones.items():
+        if (other := after.zones.get(column, zone)) != zone:
+            raise DistsketchError(
+                f"The sides read the clock of the column '{column}', whose zone is {zone} in "
+                f"{names[0]}, but {other} in {names[1]}. Encode again. {zone_advice(column)}"
+            )
     if not before.key or not after.key:
         return
     is_same = (before.key, before.weight) == (after.key, after.weight)

@@ -60,6 +60,8 @@ class Origin:
     # How many times each input, by its 64-bit identity, was added, less the times subtracted.
     parts: dict[int, int] = field(default_factory=dict)
     period: Period | None = None
+    # The zone of each column, in lower case, whose clock an expression read, as `date(at)` does.
+    zones: dict[str, str] = field(default_factory=dict)
 
     @property
     def measure(self) -> str:
@@ -77,6 +79,7 @@ class Origin:
             sources=tuple(dict.fromkeys(self.sources + other.sources))[:_SOURCES_KEPT],
             parts={part: times for part, times in parts.items() if times},
             period=None,
+            zones=dict(sorted(named[0].zones.items() & named[-1].zones.items())),
         )
 
     def __neg__(self) -> "Origin":

@@ -67,6 +67,8 @@ def _header(contents: Contents, book: Book) -> dict[str, Any]:
     }
     if units.kind == "float" and contents.ledger.smallest < math.inf:
         header["weights"]["smallest"] = contents.ledger.smallest
+    if origin.zones:
+        header["origin"]["zones"] = origin.zones
     if origin.period:
         fields = ("by", "name", "partition_types")
         header["origin"]["period"] = {name: getattr(origin.period, name) for name in fields}
@@ -217,13 +219,14 @@ def _book(flags: Any, sections: dict[str, pa.Array], columns: int | None) -> Boo
 
 def _origin(fields: Any, sections: dict[str, pa.Array]) -> Origin:
     key, where, sources = (tuple(fields[name]) for name in ("key", "where", "sources"))
-    texts = [*key, fields["weight"] or "", *where, *sources]
+    zones = dict(fields.get("zones", {}))
+    texts = [*key, fields["weight"] or "", *where, *sources, *zones, *zones.values()]
     require(all(isinstance(text, str) for text in texts), "origin")
     ids, counts = sections["part_ids"], sections["part_counts"]
     require(ids.type == pa.uint64() and counts.type == pa.int64(), "parts")
     parts = dict(zip(to_numpy(ids).tolist(), to_numpy(counts).tolist(), strict=True))
     period = _period(fields["period"], sections["period_paths"]) if "period" in fields else None
-    return Origin(key, fields["weight"], where, sources, parts, period)
+    return Origin(key, fields["weight"], where, sources, parts, period, zones)
 
 
 def _period(fields: Any, paths: pa.Array) -> Period:

@@ -187,7 +187,8 @@ def origin_of(query: Query, named: Sequence[Location], parts: Sequence[int]) -> 
     """Describe where a sketch's rows came from. `parts` identify them, file by file."""
     where = tuple(condition.text for condition in query.where)
     sources = tuple(map(str, named[:_SOURCES_NAMED]))
-    return Origin(query.key, query.weight, where, sources, dict.fromkeys(parts, 1))
+    zones = {name.lower(): min(own) for f in query.formulas for name, own in f.zones.items()}
+    return Origin(query.key, query.weight, where, sources, dict.fromkeys(parts, 1), zones=zones)
 
 
 def _scan_shard(

@@ -215,3 +215,14 @@ def test_a_filter_follows_a_renamed_column_and_nothing_else(cli, tmp_path, where
         write(tmp_path / f"{name}.parquet", **columns)
     options = ["a.parquet", "b.parquet", "--rename", "day=d", "--rename", "u=v", "--format", "json"]
     assert json.loads(cli("compare", *options, "--where", where).out)["rows"]["after"] == 1
+
+
+def test_a_stored_sketch_is_not_compared_on_the_clocks_of_another_zone(tmp_path):
+    utc, tokyo = in_two_zones(tmp_path)
+    for name, data in (("utc", utc), ("tokyo", tokyo)):
+        distsketch.encode(data, "date(t)").save(tmp_path / f"{name}.sketch")
+    for after in (tokyo, tmp_path / "tokyo.sketch"):
+        with pytest.raises(DistsketchError, match="UTC in before, but Asia/Tokyo in after"):
+            distsketch.diff(tmp_path / "utc.sketch", after)
+    assert not distsketch.diff(tmp_path / "tokyo.sketch", tokyo).keys
+    assert not distsketch.diff(distsketch.encode(utc, "date(t at time zone 'UTC')"), tokyo).keys
