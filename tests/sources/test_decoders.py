@@ -11,6 +11,11 @@ import pytest
 
 import distsketch
 from distsketch.keys.arrays import unwrapped
+from distsketch.sources.datafile import DataFile
+from distsketch.sources.parquet.file_schema import FileSchema
+from distsketch.sources.parquet.open_file import OpenFile
+from distsketch.sources.parquet.polars_decoder import PolarsDecoder
+from distsketch.storage.location import Location
 from tests.helpers import as_dict
 from tests.sources.planning import batches_of, planned
 
@@ -104,6 +109,27 @@ def test_a_damaged_page_stops_the_job(tmp_path, table, has_checksums):
     path.write_bytes(data)
     with pytest.raises(distsketch.DistsketchError, match=r"Cannot read .*\.parquet"):
         distsketch.top(tmp_path, "^p.*$")
+
+
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+def test_no_bit_of_a_pages_header_crashes_the_reader(tmp_path, table, decoded, version):
+    options = {"compression": "none", "data_page_version": version}
+    path, _ = large_job(tmp_path, table, ["^p.*$"], **options)
+    chunk, sound = pq.read_metadata(path).row_group(0).column(0), path.read_bytes()
+    file = DataFile(Location.of(path), "", {})
+    for start in (chunk.dictionary_page_offset, chunk.data_page_offset):
+        for place in range(start, start + 20):
+            with path.open("r+b") as damaged:  # The lowest bit of a count is its sign.
+                damaged.write(sound[:place] + bytes([sound[place] ^ 1]) + sound[place + 1 :])
+            with pa.OSFile(str(path)) as stream:
+                opened = OpenFile(file, stream)
+                column = FileSchema(opened.parquet(), file).column("^p.*$")
+                values = PolarsDecoder(opened, 10**9).decode(0, column)
+            assert values is None or len(values) == GROUP_ROWS
+    assert len(decoded) < 20
+    path.write_bytes(sound)
+    with pa.OSFile(str(path)) as stream:
+        assert OpenFile(file, stream).has_plain_pages(chunk)
 
 
 def test_a_file_that_is_replaced_in_mid_read_keeps_the_values_that_it_had(tmp_path, table, decoded):

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from distsketch.errors import DistsketchError, MissingFileError
 from distsketch.sources.datafile import DataFile
+from distsketch.sources.parquet import pages
 from distsketch.sources.parquet.metadata import open_reader
 from distsketch.sources.table_files.deletes import Positions
 from distsketch.sources.table_files.reader import TableReader, deleted_among
@@ -86,10 +87,10 @@ class OpenFile:
             return self._file.location.path
         return f"/dev/fd/{self._stream.fileno()}"
 
-    def start_of(self, chunk: pq.ColumnChunkMetaData, length: int) -> bytes:
-        """Return the first bytes of a column chunk of a local file."""
+    def has_plain_pages(self, chunk: pq.ColumnChunkMetaData) -> bool:
+        """Return what `pages.has_plain_pages` does, for a chunk of a local file."""
         assert isinstance(self._stream, pa.OSFile)
-        return bytes(self._stream.read_at(length, _span(chunk)[0]))
+        return pages.has_plain_pages(chunk, _span(chunk)[0], self._stream.read_at)
 
     def read_whole(self, leaves: list[int], as_dictionaries: list[int]) -> pa.Table:
         """Return all the rows of some columns of a plain file, with the least work around them."""

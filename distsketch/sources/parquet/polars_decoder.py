@@ -3,12 +3,11 @@
 Arrow is slow to undo Snappy and gzip, and on decimals that are stored as fixed-length bytes. The
 choice rests on the footer and the size of the job alone, so a job always gets the same batches.
 
-Polars gets one chunk at a time, which takes one thread, whatever the size of its own pool. It
-verifies no checksum, so it gets no chunk that has them. Where it fails, Arrow reads the chunk, and
-says what is wrong with it.
+Polars gets one chunk at a time, which takes one thread, whatever the size of its own pool. It gets
+only pages that have no checksums and whose headers are sound. Arrow reads any other chunk, and one
+on which Polars fails, and says what is wrong with it.
 """
 
-import re
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -31,9 +30,6 @@ _INCOMPRESSIBLE = 0.9
 _CALL_COST, _FOOTER_BYTE_COST, _LEAST_SAVED_IN_A_JOB = 200_000, 1.5, 40_000_000
 _MOST_BYTES = 64 << 20  # Polars holds a chunk whole, with 16 bytes for each value.
 _VALUE_BYTES = 16
-# A page's header starts with three integers in Thrift. A fourth can only be its checksum.
-_HAS_CHECKSUM = re.compile(rb"(\x15[\x80-\xff]*[\x00-\x7f]){3}\x15")
-_HEADER_START_BYTES = 32
 _SAME_IN_POLARS = (
     pa.types.is_integer,
     pa.types.is_float32,
@@ -68,11 +64,13 @@ class PolarsDecoder:
             and (type_ in _VIEWS or any(test(type_) for test in _SAME_IN_POLARS))
             and self._opened.is_plain
             and not self._has_offset_zone
-            and not _HAS_CHECKSUM.match(self._opened.start_of(chunk, _HEADER_START_BYTES))
         )
 
     def decode(self, group: int, column: StoredColumn) -> pa.ChunkedArray | None:
         """Return a chunk that `suits`, with text as views, or None if Arrow must read it."""
+        chunk = self._opened.metadata.row_group(group).column(column.leaves[0])
+        if not self._opened.has_plain_pages(chunk):
+            return None
         import polars as pl
 
         first_row, rows = self._opened.rows_in(range(group)), self._opened.rows_in([group])
