@@ -50,7 +50,7 @@ class SignedRows(NamedTuple):
     def take(self, rows: Array) -> "SignedRows":
         return SignedRows(*(array.take(rows, axis=-1) for array in self))
 
-    def between(self, start: int, end: int | None = None) -> "SignedRows":
+    def between(self, start: int, end: int) -> "SignedRows":
         """Return a view of some rows."""
         return SignedRows(*(array[..., start:end] for array in self))
 
@@ -103,7 +103,9 @@ class Remainder:
         number = max(1, math.ceil(sum(part.size for part in self._parts) / _SLICE_ROWS))
         first = min((int(part.ids[0]) for part in self._parts), default=0)
         lines = np.array([first + (self.last - first) * i // number for i in range(number)], u64)
-        bounds = [list(pairwise([*part.ids.searchsorted(lines), None])) for part in self._parts]
+        bounds = [
+            list(pairwise([*part.ids.searchsorted(lines), part.size])) for part in self._parts
+        ]
 
         def rows_of(i: int) -> SignedRows:
             own = [part.between(*ends[i]) for part, ends in zip(self._parts, bounds, strict=True)]

@@ -36,6 +36,9 @@ from distsketch.sources.dataset import Scan
 # summed, this many for each thread still fit in memory.
 _TASKS_A_THREAD, _LEAST_TASKS = 4, 16
 _SIGNS = (-1, 1)
+# Of a shorter slice nothing is read again, or ever shorter ones would follow. The next long one
+# makes up for it.
+_LEAST_REREAD = 16_384
 # The room for `Seen.samples` on each side of a task, and what an array costs besides its values.
 _SAMPLE_BYTES, _ARRAY_BYTES = 100_000, 200
 _SAMPLE_ROWS, _MOST_SAMPLES = 50, 200  # From one slice; and the slices, in a whole pass.
@@ -170,7 +173,7 @@ def _cancel(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
             _tail(size, places[net == each.copies]) for net, each in zip(nets, hashed, strict=True)
         ]
         for reader, own, rows, net, tail in zip(active, slices, hashed, nets, tails, strict=True):
-            excess = tail - min(tails)
+            excess = tail - min(tails) if size >= _LEAST_REREAD else 0
             left = rows._replace(copies=net).between(0, len(places) - excess)
             remainder.add(left)
             reader.sample(own, left)
