@@ -113,3 +113,19 @@ def test_a_sketch_of_a_web_address_holds_none_of_its_query(web, tmp_path):
     data = distsketch.encode(f"{web.url}/a.parquet?hush'hush", key="k").to_bytes()
     assert b"/a.parquet" in data
     assert b"hush" not in data
+
+
+def test_a_result_is_written_to_s3_whole_or_not_at_all(s3, cli):
+    options = [f"--storage-option={name}={value}" for name, value in s3.items()]
+    cli("top", "s3://bucket/my data", "--key", "k", "-o", "s3://bucket/out/top.csv", *options)
+    output = Location.of("s3://bucket/out/top.csv", s3)
+    written = output.head(1000)
+    assert (written.count(b"\n"), written.count(b'"a",2')) == (3, 1)
+
+    def failing():
+        yield b"part"
+        raise OSError("no more")
+
+    with pytest.raises(distsketch.DistsketchError, match="no more"):
+        output.write(failing())
+    assert output.head(1000) == written
