@@ -253,7 +253,10 @@ def _glance(lines: Array, bits: int, indices: Array, slots: Array, fates: Array)
         found, neighbour = lines[slot, 0], lines[slot ^ u64(1), 0]
         is_unsure = (found != key) & (found != 0) & (neighbour != 0) | (key == 0)
         fates[row] = u64(found != key) * u64(MISSED) | u64(is_unsure) * u64(_UNSURE)
-    if bits > _QUICK_BITS:  # Then a search that has to start again would wait for memory.
+    unsure = 0
+    for row in range(len(indices) if bits > _QUICK_BITS else 0):
+        unsure += fates[row] >= _UNSURE
+    if unsure > len(indices) // 16:  # A search that has to start again would wait for memory.
         for row in range(len(indices)):
             tries = _NEAR * u64(fates[row] >= _UNSURE)
             _prefetch(address + stride * i64(_home(indices[row], bits, tries)))

@@ -42,6 +42,7 @@ _FIRST_TEST, _LAST_TEST = 1 << 15, 1 << 20
 # It closes once the last key that matters is due this many rows. That it has had none, and so needs
 # another pass, then happens about once in ten million times.
 _ROWS_TO_CLOSE = 16
+_ROWS_TO_CLOSE_WITH_GROUPS = 6  # The smallest groups need another pass anyway.
 # Keys this many times lighter than that one are dropped. The cells get about half its total each.
 _LIGHTER, _CELLS_PER_KEY, _LEAST_KEPT = 8, 4, 2000
 # A change is about the root of a total, so the keys that may change most reach much further down.
@@ -159,11 +160,12 @@ class RunningTotals:
         is_testing = self.table.is_open and (self._trial or len(self.table) >= self._next_test)
         if is_testing:
             self._test(entry_indices(keys.by_row().indices, tags))
-        if groups is None:
-            keys, sums = _condensed(keys, sums)
-        keys = keys.by_row()
-        was_open = self.table.is_open
-        fates = self._add_entries(Entries(entry_indices(keys.indices, tags), sums, tags))
+        changes = weights if masks.get("after", 0) is None and len(masks) == 1 else None
+        if groups is None and (condensed := _condensed(keys, sums)):
+            (keys, sums), changes = condensed, None
+        keys, was_open = keys.by_row(), self.table.is_open
+        entries = Entries(entry_indices(keys.indices, tags), sums, tags)
+        fates = self._add_entries(entries, changes)
         if was_open:
             self.names.add(keys, lambda: np.flatnonzero(fates == ADMITTED))
 
@@ -199,17 +201,20 @@ class RunningTotals:
         arrays = [by_column[each] if each in by_column else 0 * values for each in columns]
         return ExactSums.of([replace(weights, values=each) for each in arrays], columns.start)
 
-    def _add_entries(self, entries: Entries, *, is_new: bool = True) -> Array:
+    def _add_entries(
+        self, entries: Entries, changes: Amounts | None = None, *, is_new: bool = True
+    ) -> Array:
         """Add entries to the table, see to those that it misses, and return their fates.
 
-        Entries that are not new have been counted in the table's extent already.
+        `changes` are their after − before, if those are at hand. Entries that are not new have
+        been counted in the table's extent already.
         """
         fates = self.table.add(entries, widen=is_new)
         if self.table.is_open:
             return fates
         if not isinstance(self.selection, TurnRange):
             self.bounds = self.bounds or Bounds(self._most_cells)
-            self.bounds.add(entries.indices, self._changes(entries.sums), fates)
+            self.bounds.add(entries.indices, changes or self._changes(entries.sums), fates)
             return fates
         turns = self.selection.turns
         held = np.concatenate([turns.of(part.indices[::16]) for part in self.table.entries()])
@@ -262,7 +267,8 @@ class RunningTotals:
             self._trial = trial._replace(hits=hits)
             return
         self._trial = None
-        if hits / len(trial.keys) / rows * trial.first_row < _ROWS_TO_CLOSE:
+        due = _ROWS_TO_CLOSE_WITH_GROUPS if self.plan.question.per else _ROWS_TO_CLOSE
+        if hits / len(trial.keys) / rows * trial.first_row < due:
             return
         self.bounds = Bounds(min(max(trial.cells, _LEAST_CELLS), self._most_cells))
         self._close(lambda held: self._sizes(held) >= trial.least_kept * self._group_shares(held))
@@ -331,15 +337,15 @@ class RunningTotals:
 sizeof.register(RunningTotals, lambda totals: totals.nbytes)
 
 
-def _condensed(keys: Keys, sums: ExactSums) -> tuple[Keys, ExactSums]:
-    """Sum the rows of each entry of a dictionary, or of each run of a sorted key, if any."""
+def _condensed(keys: Keys, sums: ExactSums) -> tuple[Keys, ExactSums] | None:
+    """Sum the rows of each entry of a dictionary, or of each run of a sorted key, or else None."""
     if keys.codes is not None:
         sums = sums.by_code(keys.codes, len(keys.indices))
         used = np.flatnonzero(sums.words.any(axis=(0, 1)))
         return replace(keys, codes=used), sums.take(used)
     first = keys.indices[:_ROWS_TO_SEE_RUNS]
     if np.count_nonzero(first[1:] != first[:-1]) > len(first) // 2:
-        return keys, sums
+        return None
     codes, rows = _number_runs(frozen(keys.indices))
     return replace(keys, codes=rows), sums.by_code(codes, len(rows))
 
