@@ -64,6 +64,9 @@ def _jobs(scratch: Path) -> Iterator[Job]:
     for key, weight in product(_KEYS, _WEIGHTS):
         for size in ({}, {"k": 2}):  # The true answer, and a sketch's.
             yield {"command": "top", "datasets": few, "key": key, "weight": weight, **size}
+    yield {"command": "top", "datasets": few, "key": "id // 4"}  # Sorted, in runs.
+    views = pa.table({"text": pa.array(["a"], pa.string_view())})
+    yield {"command": "top", "datasets": views, "key": "text"}
     for key, weight in product(["unsigned", "text"], ["int32", "float"]):
         columns = {"key": key, "weight": weight, "k": 10, "n": 10}
         yield {"command": "top", "datasets": many, **columns}
