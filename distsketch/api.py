@@ -62,14 +62,17 @@ def encode(
     """Encode a source into a `Sketch`.
 
     Args:
-        source: A Parquet file, folder, glob or URL, or a list of them; an Arrow table or
-            stream; a pandas, Polars or Dask DataFrame; or a Delta or Iceberg table.
+        source: A file, folder, glob or URL of Parquet, CSV or JSON Lines, or a list of them; "-"
+            for standard input; an Arrow table or stream; a pandas, Polars or Dask DataFrame; or a
+            Delta or Iceberg table.
         key: A column, a struct's field such as "user.id", a SQL expression, or a list of them.
         weight: The column or expression to sum. Without it, each row weighs 1.
         compute: If false, read only the footers, and return a Dask `Delayed`.
         where: A filter such as "year>=1990", or a list of filters that must all hold.
         k, epsilon, seed, scheme, universe_bits: As for `Sketch`.
         rows, id, ignore, rename, round: With `rows`, sketch whole rows, as a side for `compare`.
+        input_format, encoding, decimal: For text: "csv" or "jsonl", where no ending says which;
+            an encoding other than UTF-8; and "," for a decimal comma.
         storage_options: For fsspec, where the source is a URL.
         client, scheduler, workers: Where to run: on a `distributed.Client`, at a scheduler's
             address, or on that many new processes. By default, on the active client, or else

@@ -47,7 +47,7 @@ def _root(
         bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Find the keys that weigh most in Parquet data, and the keys that changed most."""
+    """Find the keys that weigh most, and changed most, in Parquet, CSV or JSON Lines."""
 
 
 class _Command(TyperCommand):

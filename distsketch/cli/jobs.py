@@ -36,6 +36,8 @@ def submit(
 
     if job.output is None:
         raise UsageError("A detached job needs somewhere to write: give it an output, or -o.")
+    if any("-" in (source or ()) for source in (job.datasets, job.before, job.after, job.data)):
+        raise UsageError("A detached job cannot read standard input. Write it to a file first.")
     if job.workers is not None:
         raise UsageError("--detach needs a cluster that outlives this command: use --scheduler.")
     with cluster.connect(job.scheduler) as client:

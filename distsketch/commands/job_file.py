@@ -106,4 +106,4 @@ def _resolved(path: str, folder: str) -> str:
         raise UsageError(
             f"{public_url(path)!r} is not a path. Write Windows paths with / or in single quotes."
         )
-    return path if is_url(path) else os.path.join(folder, os.path.expanduser(path))
+    return path if is_url(path) or path == "-" else os.path.join(folder, os.path.expanduser(path))

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 SOURCE = "the stream"
 READ_ONCE = (
     "The stream can be read only once. For a second pass, give a DuckDB relation, a Polars "
-    "LazyFrame or a pyarrow dataset, or write the rows to Parquet first."
+    "LazyFrame or a pyarrow dataset, or write the rows to a file first."
 )
 
 # About what Arrow and Python spend on a batch besides its buffers.

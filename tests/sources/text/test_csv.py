@@ -1,6 +1,7 @@
 import csv
 import io
 from decimal import Decimal
+from itertools import accumulate
 
 import pyarrow as pa
 import pytest
@@ -9,6 +10,9 @@ from hypothesis import strategies as st
 
 import distsketch
 from distsketch import DistsketchError
+from distsketch.execution.runners import ThreadRunner
+from distsketch.expr.query import Query
+from distsketch.sources.open import open_dataset
 from tests.helpers import totals
 from tests.sources.text.texts import rows_of, save, shards_of
 
@@ -168,6 +172,11 @@ def test_a_repeated_name_is_refused_only_if_it_is_used(tmp_path):
         totals(path, "k", "w")
 
 
+def line_of(row, **dialect):
+    csv.writer(line := io.StringIO(), **dialect).writerow(row)
+    return line.getvalue().removesuffix("\r\n")
+
+
 VALUES = st.none() | st.text(',;|\t"\r\n aé0\\😀', min_size=1, max_size=70)
 
 
@@ -182,12 +191,8 @@ VALUES = st.none() | st.text(',;|\t"\r\n aé0\\😀', min_size=1, max_size=70)
 def test_any_table_is_read_back(tmp_path, rows, separator, end, quoting, above):
     names = [f"c{n}" for n in range(len(rows[0]) if rows else 2)]
     rows = [*rows, ("last",) * len(names)]
-    lines = []
-    for row in [names, *rows]:
-        csv.writer(
-            line := io.StringIO(), delimiter=separator if names[1:] else ",", quoting=quoting
-        ).writerow(row)
-        lines.append(line.getvalue().removesuffix("\r\n"))
+    dialect = {"delimiter": separator if names[1:] else ",", "quoting": quoting}
+    lines = [line_of(row, **dialect) for row in [names, *rows]]
     assert rows_of(save(tmp_path / "a.csv", above + end.join(lines)), *names) == rows
 
 
@@ -210,6 +215,18 @@ def test_a_large_file_is_cut_only_between_rows(tmp_path, value):
         map(str, range(count))
     )
     assert sum(map(bool, shards)) > 1
+
+
+@given(
+    rows=st.lists(st.tuples(*[st.text(',"\r\nx', max_size=5)] * 2), min_size=1, max_size=12),
+    end=st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_a_cut_near_any_byte_is_at_the_start_of_a_row(tmp_path, rows, end):
+    lines = [line_of(row) + end for row in [("a", "b"), *rows]]
+    path, starts = save(tmp_path / "a.csv", "".join(lines)), list(accumulate(map(len, lines)))
+    (file,) = open_dataset(path, None, ThreadRunner()).bind(Query.of("a")).files
+    cuts = {file.format.row_start(file.content, offset) for offset in range(3, starts[-1])}
+    assert cuts <= {None, *starts}
 
 
 def test_a_fault_in_a_later_shard_has_its_line_in_the_file(tmp_path):

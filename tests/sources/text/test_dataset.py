@@ -2,6 +2,7 @@ import bz2
 import datetime as dt
 import gzip
 import io
+import json
 import os
 import sys
 import threading
@@ -134,6 +135,14 @@ def test_standard_input(cli, pipe_in, tmp_path):
     cli("compare", "-", "t.parquet", "--input-format", "jsonl")
     pipe_in(TEXT)
     assert "only one side" in cli("diff", "-", "-", "--key", "k", status=2).err
+
+
+def test_a_job_file_reads_standard_input_unless_it_is_detached(cli, pipe_in, tmp_path):
+    save(tmp_path / "job.toml", 'command = "top"\ndatasets = "-"\nkey = "k"\noutput = "a.json"\n')
+    assert "standard input" in cli("submit", "job.toml", "--detach", status=2).err
+    pipe_in(TEXT)
+    cli("submit", "job.toml")
+    assert len(json.loads((tmp_path / "a.json").read_text("utf-8"))["items"]) == 2
 
 
 def test_a_long_pipe_is_read_once(pipe_in):
