@@ -74,7 +74,7 @@ class ExplanationReport(Report[Explanation]):
 
     def _line(self, cause: Cause) -> list[str]:
         before, after, rows = cause.figures
-        size = f"{sum(rows) / sum(self.value.overall.rows):.2%}"
+        size = f"{sum(rows):,} ({sum(rows) / sum(self.value.overall.rows):.1%})"
         return [*self._effect(cause.effect), self._own(before), self._own(after), size]
 
     def _effect(self, effect: float) -> list[str]:

@@ -5,7 +5,7 @@ numbered through the whole cube. Cell 0 fixes no value, and so holds every row.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,7 +27,6 @@ LEAST_SHARE = 2e-4
 # The cuboids of each depth share this many cells, within these bounds for one cuboid.
 _CELLS_A_DEPTH, _FEWEST_CELLS, _MOST_CELLS = 1 << 17, 256, 1 << 13
 _GRID_A_CELL = 128  # A cuboid's grid has at most this many entries for each cell that it may have.
-_ROWS_AT_ONCE = 1 << 13  # Their terms stay in the cache while each cuboid reads them.
 _LINE_BYTES = 8 * SUMS
 
 Dimensions = tuple[int, ...]
@@ -119,20 +118,18 @@ class Cube:
         start = -memory.ctypes.data % _LINE_BYTES // 8
         return memory[start : start + 2 * self.size * SUMS].reshape(2, -1, SUMS)
 
-    def add(self, sums: Array, codes: Array, measures: Sequence[Array]) -> None:
+    def add(self, sums: Array, codes: Array, measures: Array) -> None:
         """Add rows to one side of the sums that `blank` gave."""
 
         def grid_of(dimensions: Dimensions, *_: Array) -> Array | None:
             return self.cuboids[dimensions].grid if dimensions in self.cuboids else None
 
         weights, depth = measures[0], max(map(len, self.cuboids))
-        second = measures[1] if measures[1:] else np.copysign(np.sqrt(abs(weights)), weights)
-        for first_row in range(0, len(weights), _ROWS_AT_ONCE):
-            some = slice(first_row, first_row + _ROWS_AT_ONCE)
-            terms = _terms(weights[some], second[some])
-            for dimensions, rows, places in _walk(codes[:, some], depth, grid_of):
-                start = self.cuboids[dimensions].cells.start if dimensions else 0
-                _add(sums[start:], places, terms, rows)
+        second = measures[1] if len(measures) > 1 else np.copysign(np.sqrt(abs(weights)), weights)
+        terms = _terms(frozen(weights), frozen(second))
+        for dimensions, rows, places in _walk(codes, depth, grid_of):
+            start = self.cuboids[dimensions].cells.start if dimensions else 0
+            _add(sums[start:], places, terms, rows)
 
 
 def first_measure(sums: Array) -> Array:

@@ -23,6 +23,8 @@ from distsketch.keys.indexing import Spelling
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.exact_sums import ExactSums, Extent
 
+_ROWS_AT_ONCE = 1 << 15  # Fewer would take less time than the calls that add them to each cuboid.
+
 _Value = tuple[int, int]  # A dimension, and a code in it.
 
 
@@ -51,7 +53,8 @@ class Codebook:
                 own[:] = places if keys.codes is None else places.take(keys.codes)
             for side, rows in part.rows.items():
                 measures = [replace(each, values=each.values[rows]) for each in part.measures]
-                yield CodedRows(side, codes[:, rows], measures)
+                chosen = codes if isinstance(rows, slice) else codes.take(rows, axis=1)
+                yield CodedRows(side, chosen, measures)
 
 
 class Totals(NamedTuple):
@@ -153,16 +156,26 @@ def _sums(
     cube: Cube,
 ) -> Array:
     sums = cube.blank()
+    waiting: tuple[list[tuple[Array, Array]], ...] = [], []
+
+    def add_waiting(side: int) -> None:
+        if waiting[side]:
+            cube.add(sums[side], *(np.hstack(each) for each in zip(*waiting[side], strict=True)))
+            waiting[side].clear()
+
     for side, codes, measures in batches:
         if inside:
-            chosen = holds(inside, codes, codes.shape[1])
+            rows = np.flatnonzero(holds(inside, codes, codes.shape[1]))
             for segment in outside:
-                chosen &= ~holds(segment, codes, len(chosen))
-            rows = np.flatnonzero(chosen)
+                rows = rows[~holds(segment, codes.take(rows, axis=1), len(rows))]
             codes = codes.take(rows, axis=1)
             measures = [replace(each, values=each.values[rows]) for each in measures]
         scaled = [as_floats(each) / unit for each, unit in zip(measures, units, strict=True)]
-        cube.add(sums[side], codes, scaled)
+        waiting[side].append((codes, np.array(scaled)))
+        if sum(each.shape[1] for each, _ in waiting[side]) >= _ROWS_AT_ONCE:
+            add_waiting(side)
+    for side in (0, 1):
+        add_waiting(side)
     return sums
 
 

@@ -90,20 +90,22 @@ class Sample:
 
 def sample_shard(parts: Iterable[Part]) -> Sample:
     """Sample one shard. The draws are seeded by its rows, so a task that runs again agrees."""
-    sample = Sample()
+    sample, random = Sample(), None
     for part in parts:
+        if random is None:
+            first = _keys_at(part, np.arange(min(len(part.measures[0].values), _EXAMPLES)))
+            sample = Sample(examples=tuple(map(_texts, first)))
+            seed = [int(keys.by_row().indices.sum()) for keys in first]
+            random = np.random.default_rng([*part.rows, *seed])
         for side in part.rows:
-            sample += _sample_of(part, side, sample)
+            sample += _sample_of(part, side, sample, random)
     return sample
 
 
-def _sample_of(part: Part, side: int, earlier: Sample) -> Sample:
+def _sample_of(part: Part, side: int, earlier: Sample, random: np.random.Generator) -> Sample:
     """Return the rows of a part that may displace some of the `earlier` ones."""
     rows = np.arange(len(part.measures[0].values))[part.rows[side]]
-    first_row = [int(keys.by_row().indices[0]) for keys in _keys_at(part, rows[:1])]
-    random = np.random.default_rng([side, earlier.rows[side], *first_row])
-    examples = earlier.examples or tuple(map(_texts, _keys_at(part, rows[:_EXAMPLES])))
-    sample = Sample(rows=(0, len(rows)) if side else (len(rows), 0), examples=examples)
+    sample = Sample(rows=(0, len(rows)) if side else (len(rows), 0))
     for measure, amounts in enumerate(part.measures):
         sizes = np.abs(as_floats(amounts)[part.rows[side]])
         with np.errstate(over="ignore"):
