@@ -13,6 +13,7 @@ WITH_EXAMPLES = [
     "README.md",
     "docs/guide.md",
     "docs/expressions.md",
+    "docs/explain.md",
     "docs/history.md",
     "docs/fleet.md",
 ]

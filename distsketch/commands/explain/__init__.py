@@ -94,8 +94,8 @@ def _explanation(
     names = passes.names([segments[bit] for bit in listed])
 
     def figures(*bits: int) -> Figures:
-        totals = overlaps.of(bits)
-        return Figures(*map(effects.number, totals), (totals[0].rows, totals[1].rows))
+        earlier, later = overlaps.of(bits)
+        return Figures(effects.number(earlier), effects.number(later), (earlier.rows, later.rows))
 
     def conditions(segment: Segment) -> list[Condition]:
         if not names.keys() >= segment.items():

@@ -25,7 +25,7 @@ ROWS, SUM, MASS, SQUARES, OVER, OVER_MASS, OVER_SQUARES, PRODUCTS = range(SUMS)
 # A segment with less of the weight than this, on the two sides together, is never a cause.
 LEAST_SHARE = 2e-4
 # The cuboids of each depth share this many cells, within these bounds for one cuboid.
-_CELLS_A_DEPTH, _FEWEST_CELLS, _MOST_CELLS = 1 << 17, 256, 1 << 13
+_CELLS_A_DEPTH, _FEWEST_CELLS, _MOST_CELLS = 1 << 17, 128, 1 << 13
 _GRID_A_CELL = 128  # A cuboid's grid has at most this many entries for each cell that it may have.
 _LINE_BYTES = 8 * SUMS
 
@@ -68,7 +68,7 @@ class Cube:
             height, width = (
                 np.maximum.accumulate(x[heavy], dtype=int) + 1 for x in (parents, last)
             )
-            if not (count := min(most, np.count_nonzero(height * width <= _GRID_A_CELL * most))):
+            if not (count := min(most, int((height * width <= _GRID_A_CELL * most).sum()))):
                 return None
             heavy = heavy[:count]
             grid = np.full((height[count - 1] + 1, width[count - 1] + 1), NOWHERE, np.int16)

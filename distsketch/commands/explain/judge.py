@@ -32,7 +32,7 @@ _DIMENSION_COST = 8  # What one more dimension must add to a score: chance seldo
 # A cuboid's heaviest cells are each other's peers, then twice as many, and so on. With fewer than
 # _ENOUGH_PEERS, causes could be most of them, and another cuboid's are taken.
 _FIRST_PEERS, _ENOUGH_PEERS, _FEWEST_PEERS = 64, 20, 5
-_MEDIAN_SQUARE = 0.455  # Of a standard normal.
+_MEDIAN_SQUARE, _TOP_TENTH_SQUARE = 0.455, 2.706  # Of a standard normal.
 _EFFICIENCY = 0.37  # The median of n squares tells as much as the mean of this share of them.
 _LEAST_FREEDOM = 8  # With fewer degrees of freedom, Student's threshold would hide any cause.
 # Rows are paired if cells vary by less than these shares of what draws would.
@@ -178,7 +178,8 @@ class Judge:
         of_pairs = None
         if self._is_paired and len(peers) >= _FEWEST_PEERS:
             squares = _squares(self.contrast.take(peers), self._sums[:, peers])
-            of_pairs = _spread(squares / self.contrast.row_size[peers]), _spread(squares)
+            spread = _spread_with_tail if is_apart and len(peers) >= _ENOUGH_PEERS else _spread
+            of_pairs = spread(squares / self.contrast.row_size[peers]), spread(squares)
         # If a dimension's rows come in runs, as an order's lines do, a cell may hold part of one.
         of_parts = (math.sqrt(self._widening_of.get(dimension, 1)) for dimension in dimensions)
         widening = max(self._least_widening, self._widening(peers) if is_apart else 1, *of_parts)
@@ -248,3 +249,8 @@ def _squares(peers: Contrast, sums: Array) -> Array:
 
 def _spread(squares: Array) -> float:
     return float(np.median(squares)) / _MEDIAN_SQUARE
+
+
+def _spread_with_tail(squares: Array) -> float:
+    """Most pairs may agree to the digit, while the rest differ widely by a row that one lacks."""
+    return max(_spread(squares), float(np.quantile(squares, 0.9)) / _TOP_TENTH_SQUARE)

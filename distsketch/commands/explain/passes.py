@@ -67,7 +67,7 @@ class Totals(NamedTuple):
 
     @classmethod
     def of(cls, terms: Iterable["Totals"]) -> "Totals":
-        return cls(*map(sum, zip(cls(), *terms, strict=True)))
+        return cls._make(sum(column) for column in zip(cls(), *terms, strict=True))
 
 
 @dataclass(frozen=True)

@@ -187,6 +187,12 @@ def test_rows_may_be_sums_already(sizes, days, cause):
     assert found.notes == ["Left out, as the sides have almost no value in common: day."]
 
 
+def test_rows_that_one_side_lacks_at_random_are_chance():
+    before = orders(1, sizes=SIZES | {"product": 500})
+    kept = np.random.default_rng(2).random(60_000) > 0.01
+    assert segments(before, {name: column[kept] for name, column in before.items()}) == []
+
+
 def requests(seed, rates=(), busier=None):
     """Device 0 fails ten times as often as the others. `rates` multiply that in some segments."""
     columns = orders(seed, 150_000)

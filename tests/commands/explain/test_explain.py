@@ -94,7 +94,7 @@ def test_every_figure_is_that_of_sql(orders, weight, over):
 
 def halves(folder, seed, changed="*", where="true"):
     """Return random halves of some Parquet files. `changed` is what the second one selects."""
-    rows = f"""(select *, hash(row_number() over (), {seed}) % 2 as half
+    rows = f"""(select *, hash(row_number() over () || '-{seed}') % 2 as half
         from read_parquet('{folder}/*/*.parquet') where {where})"""
     queries = (
         f"select * exclude (half) from (select {columns} from {rows} where half = {half})"
