@@ -29,6 +29,7 @@ NUMBERS = {name: number for number, name in enumerate(NAMES.to_pylist())}
 PLANTED = np.arange(10) * 1000 + 100_000
 GAINS = np.geomspace(0.002, 0.02, len(PLANTED))
 LISTED = 20
+DEPTHS = 20, 200  # Of the lists that are set beside the peer's.
 SILENT_SITE = 1
 
 
@@ -86,7 +87,7 @@ def answer_rows(fleet: Fleet, truth: np.ndarray, silent: np.ndarray) -> Iterator
     named = NAMES.take(np.unique(np.geomspace(1, 2**BITS - 1, 500).astype(int)))
     diff = partial(distsketch.diff, folder, last=days, n=LISTED)
     questions = {
-        "decode -n 100": (partial(distsketch.decode, folder, n=100), truth.sum(axis=0)),
+        "decode -n 1000": (partial(distsketch.decode, folder, n=1000), truth.sum(axis=0)),
         f"diff --last {days}": (diff, change(truth)),
         f"diff --last {days} --matched": (partial(diff, matched=True), change(truth - silent)),
         f"query, {len(named)} keys": (partial(distsketch.query, folder, named), truth.sum(axis=0)),
@@ -143,47 +144,50 @@ def frequent_items(fleet: Fleet, lg_size: int) -> tuple[float, list[np.ndarray]]
     return float(np.mean(sizes)), list(tables)
 
 
-def score(keys: np.ndarray, estimates: np.ndarray, true: np.ndarray) -> tuple[int, float]:
-    """Return how many of the true largest are listed, and the mean error of those listed."""
-    bar = np.sort(np.abs(true))[-LISTED]
-    return int(np.count_nonzero(np.abs(true[keys]) >= bar)), np.abs(estimates - true[keys]).mean()
+def score(keys: np.ndarray, estimates: np.ndarray, true: np.ndarray, n: int) -> tuple[int, float]:
+    """Return how many of the true n largest are in a list's first n, and their mean error."""
+    keys, bar = keys[:n], np.sort(np.abs(true))[-n]
+    return int(np.sum(np.abs(true[keys]) >= bar)), np.abs(estimates[:n] - true[keys]).mean()
 
 
-def best_score(readings: list[np.ndarray], true: np.ndarray) -> tuple[int, float]:
-    """Score whichever way to read their sketches does best."""
-    tops = [np.argsort(-np.abs(each))[:LISTED] for each in readings]
-    scores = [score(keys, each[keys], true) for keys, each in zip(tops, readings, strict=True)]
-    return max(scores, key=lambda pair: (pair[0], -pair[1]))
+def scores(lists: list[tuple[np.ndarray, np.ndarray]], true: np.ndarray) -> list[str]:
+    """Score lists of keys and estimates at each depth, by whichever does best there."""
+    best = (
+        max((score(*each, true, n) for each in lists), key=lambda s: (s[0], -s[1])) for n in DEPTHS
+    )
+    return [f"{hits} ({error:,.1f})" for hits, error in best]
 
 
-def peer_rows(fleet: Fleet) -> Iterator[list[str]]:
+def ranked(estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    keys = np.argsort(-np.abs(estimates))
+    return keys, estimates[keys]
+
+
+def peer_rows(fleet: Fleet) -> list[list[str]]:
     """Set ours beside theirs, whose sizes are powers of two: the one under ours and the next."""
     truth, folder = fleet.save()[0], fleet.folder
-    trues = truth[1], truth[1] - truth[0]
+    top, change = truth[1], truth[1] - truth[0]
     our_bytes = np.mean([path.stat().st_size for path in folder.rglob("*.sketch")])
-    ours = (ask(folder, last=1, n=LISTED) for ask in (distsketch.decode, distsketch.diff))
-    pairs = zip(ours, trues, strict=True)
-    scores = [score(numbers_of(found.keys), found.estimates, true) for found, true in pairs]
-    results = {f"distsketch, k = {fleet.k}": (our_bytes, scores)}
-    start = int(np.log2(our_bytes / 8))  # A place in their table takes 2 to 8 bytes of a file.
-    for lg_size in range(start, BITS + 2):
+    ours = [f"distsketch, k = {fleet.k}", f"{our_bytes / 1000:,.0f}"]
+    for ask, true in (distsketch.decode, top), (distsketch.diff, change):
+        found = ask(folder, last=1, n=max(DEPTHS))
+        ours += scores([(numbers_of(found.keys), found.estimates)], true)
+    theirs = []
+    for lg_size in range(int(np.log2(our_bytes / 8)), BITS + 2):  # A place takes under 8 bytes.
         size, tables = frequent_items(fleet, lg_size)
-        readings = [t[1] for t in tables], [t[1] - t[0] for t in tables]
-        if size <= our_bytes:
-            results = dict(list(results.items())[:1])
-        results[f"frequent items, 2^{lg_size}"] = size, list(map(best_score, readings, trues))
+        tops = scores([ranked(days[1]) for days in tables], top)
+        changes = scores([ranked(days[1] - days[0]) for days in tables], change)
+        theirs.append([f"frequent items, 2^{lg_size}", f"{size / 1000:,.0f}", *tops, *changes])
         if size > our_bytes:
             break
-    for name, (size, scores) in results.items():
-        figures = [text for hits, error in scores for text in (f"{hits}", f"{error:,.1f}")]
-        yield [name, f"{size / 1000:,.0f}", *figures]
+    return [ours, *theirs[-2:]]
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sites", type=int, default=100)
     parser.add_argument("--days", type=int, default=30)
-    parser.add_argument("--rows", type=int, default=10_000, help="of each site on each day")
+    parser.add_argument("--rows", type=int, default=25_000, help="of each site on each day")
     options = parser.parse_args(arguments)
     sites, days, rows = options.sites, options.days, options.rows
     logging.getLogger("distsketch").setLevel(logging.ERROR)
@@ -202,15 +206,8 @@ def main(arguments: list[str] | None = None) -> None:
         print(table(title, headings, answer_rows(fleet, *fleet.save())))
         headings = ["", "A tenth, s", "All, s", "Ratio", "A tenth, peak MB", "All, peak MB"]
         print(table("A tenth of the sites, and all", headings, cost_rows(fleet)))
-        busy = Fleet(folder / "busy", max(sites // 10, 2), 2, 50 * rows, 1, 10)
-        headings = [
-            "",
-            "kB",
-            f"Of the top {LISTED}",
-            "Mean error",
-            "Of the top changes",
-            "Mean error",
-        ]
+        busy = Fleet(folder / "busy", max(sites // 10, 2), 2, 20 * rows, 1, 10)
+        headings = ["", "kB", *(f"{kind} {n}" for kind in ("Top", "Changes") for n in DEPTHS)]
         title = f"{busy.sites} sites × 2 days of {busy.rows:,} rows"
         print(table(title, headings, peer_rows(busy)))
 

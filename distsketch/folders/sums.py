@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
@@ -38,7 +38,8 @@ _Kind = TypeVar("_Kind", Contents, RowContents)
 # Sketch files that one task reads, one after the other, at the least.
 FILES_PER_TASK = 8
 # More files make tasks longer and not more, so that no more sums wait in memory.
-_TASKS_PER_THREAD = 4
+_TASKS_PER_THREAD = 2
+_RUN = 16  # See `sum_of`.
 _IN_PAIRS = 1 << 30  # As the cells of a `tree_sum`: sums meet two by two, so few wait.
 
 # The identity of an input's rows, and whether they were added or subtracted.
@@ -212,8 +213,16 @@ def as_row_sketch(side: Any, storage: StorageOptions | None, runner: Runner) -> 
 
 
 def sum_of(read: Callable[[Stored], _Kind], sketches: Sequence[Stored]) -> Sum[_Kind]:
-    """Sum some sketches in this thread, holding two at a time."""
-    return functools.reduce(operator.add, (Sum.of(sketch, read(sketch)) for sketch in sketches))
+    """Sum some sketches in this thread, holding three at a time.
+
+    An addition costs as much as the larger term holds, so a few are summed before they join it.
+    """
+
+    def total_of(terms: Iterable[Sum[_Kind]]) -> Sum[_Kind]:
+        return functools.reduce(operator.add, terms)
+
+    runs = (sketches[start : start + _RUN] for start in range(0, len(sketches), _RUN))
+    return total_of(total_of(Sum.of(sketch, read(sketch)) for sketch in run) for run in runs)
 
 
 def sum_graph(

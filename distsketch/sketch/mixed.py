@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from distsketch.jit import Array
+from distsketch.jit import Array, u64
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.recovery.estimation import as_totals, norm
 from distsketch.recovery.luck import luck
@@ -136,10 +136,16 @@ class _MixedTotals(Totals):
     @cached_property
     def _candidates(self) -> tuple[Array, Array, Array]:
         """The keys that any term has, their totals, and how far luck may have raised each."""
-        indices = np.unique(np.concatenate([term.indices for term in self._terms]))
+        least = _SHARE_OF_THRESHOLD * self.threshold
+        table = HashTable(np.empty(0, u64))
+        for term in self._terms:  # A key that is light in every term is listed only if it is exact.
+            indices, totals = term.indices, term.totals
+            indices = indices[(np.abs(totals) >= least / len(self._terms)) | self.is_exact(indices)]
+            table.admit(indices, len(table) + len(indices))
+        indices = table.indices
         totals, low, high = self._added([term.estimate(indices) for term in self._terms])
         sizes, errors = np.abs(totals.astype(float)), (high.astype(float) - low) / 2
-        bars = np.maximum(_CLEAR_OF_NOISE * errors, _SHARE_OF_THRESHOLD * self.threshold)
+        bars = np.maximum(_CLEAR_OF_NOISE * errors, least)
         kept = np.flatnonzero(sizes > np.where(self.is_exact(indices), 0, bars))
         kept = kept[np.argsort(-sizes[kept], kind="stable")]
         return indices[kept], totals[kept], luck(sizes[kept], errors[kept], self.threshold, _TAIL)

@@ -13,4 +13,4 @@ def test_the_changes_are_found_and_the_silent_site_is_named(tmp_path):
 def test_the_peer_is_given_fewer_bytes_and_more(tmp_path):
     ours, *theirs = fleet.peer_rows(fleet.Fleet(tmp_path, 1, 2, 150_000, 1, 10))
     assert int(theirs[0][1]) <= int(ours[1]) <= int(theirs[1][1])
-    assert [row[2] for row in (ours, *theirs)] == ["20"] * 3
+    assert [row[2].split()[0] for row in (ours, *theirs)] == ["20"] * 3
