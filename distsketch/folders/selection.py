@@ -185,11 +185,9 @@ def _within(chosen: Chosen, periods: Sequence[Pairs]) -> Chosen:
         passing = f" that passes {' and '.join(chosen.label_filters)}" * bool(chosen.label_filters)
         raise DistsketchError(f"There is no sketch for {ends}{passing}.")
     values = _values(sketches, chosen.label)
-    gaps = [
-        run
-        for run in chosen.gaps
-        if labels.in_order([values[0], run[0], values[-1]])[1] == run[0] and len(values) > 1
-    ]
+    order = labels.in_order([*values, *(run[0] for run in chosen.gaps)])
+    between = order[order.index(values[0]) : order.index(values[-1])] if values else []
+    gaps = [run for run in chosen.gaps if run[0] in between]
     return replace(chosen, sketches=sketches, periods=list(periods), gaps=gaps)
 
 
