@@ -203,12 +203,17 @@ class Judge:
         Those are the best, as a cause in the cuboid moves them all alike.
         """
         free = set(dimensions) - self._within.keys()
-        apart = [cells for others, cells in self._cells.items() if free.isdisjoint(others)]
-        if enough := [cells for cells in apart if len(cells) >= _ENOUGH_PEERS]:
-            return min(enough, key=len)[:_FIRST_PEERS], True
-        if len(most := max(apart, key=len, default=np.empty(0))) >= _FEWEST_PEERS:
-            return most, True
+        for others in self._lenders:
+            if free.isdisjoint(others):
+                return self._cells[others][:_FIRST_PEERS], True
         return max(self._cells.values(), key=len)[:_FIRST_PEERS], False
+
+    @cached_property
+    def _lenders(self) -> list[Dimensions]:
+        """The cuboids that can lend peers: those with enough, coarsest first, and then the rest."""
+        sizes = {dimensions: len(cells) for dimensions, cells in self._cells.items()}
+        able = (dimensions for dimensions, size in sizes.items() if size >= _FEWEST_PEERS)
+        return sorted(able, key=lambda d: (sizes[d] < _ENOUGH_PEERS, abs(sizes[d] - _ENOUGH_PEERS)))
 
     @cached_property
     def _is_paired(self) -> bool:
