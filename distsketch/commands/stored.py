@@ -1,6 +1,6 @@
 """Asking stored sketches for their largest keys, and reading data as they were made."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from distsketch.commands.request import Request
@@ -41,17 +41,20 @@ def largest_keys(request: Request, runner: Runner, added: Chosen, less: Chosen |
     """Answer `decode` or `diff` from sketches alone. For `diff`, `less` is the side before."""
     sides, is_diff = [added, *filter(None, [less])], request.command == "diff"
     groups = _groups(sides, request.per)
-    listed = _listed(request, runner, list(groups.values()))
-    places = range(len(sides))
-    sources = [add(*(g.sources[side] for g in listed if side in g.sources)) for side in places]
-    of_side = [labels_of([g.labels[side] for g in listed if side in g.labels]) for side in places]
+    listed = _listed(request, runner, groups)
+    places, found = range(len(sides)), listed.values()
+    sources = [add(*(g.sources[side] for g in found if side in g.sources)) for side in places]
+    of_side = [labels_of([g.labels[side] for g in found if side in g.labels]) for side in places]
     _check(request, sides, sources, of_side)
     sums.tell_of_short_periods(added, [each.rows for each in sources])
     like = labels_of(of_side[::-1] if is_diff else of_side)
     # All groups get one kind of key and of total. Few differ, so those are read again.
-    odd = [i for i, each in enumerate(listed) if _kinds([*each.labels.values()]) != _kinds([like])]
-    again = _listed(request, runner, [list(groups.values())[i] for i in odd], like) if odd else []
-    listings = [dict(zip(odd, again, strict=True)).get(i, g).listing for i, g in enumerate(listed)]
+    odd = [
+        value for value, each in listed.items() if _kinds(each.labels.values()) != _kinds([like])
+    ]
+    if odd:
+        listed |= _listed(request, runner, {value: groups[value] for value in odd}, like)
+    listings = [each.listing for each in listed.values()]
     subject = replace(subject_of(like), sign=request.sign, has_sides=is_diff)
     if request.per:
         keys = labels.as_keys(request.per, list(groups))
@@ -103,17 +106,20 @@ def _groups(sides: Sequence[Chosen], per: str | None) -> dict[str | None, _Group
 
 
 def _listed(
-    request: Request, runner: Runner, groups: Sequence[_Group], like: Contents | None = None
-) -> list[_Listed]:
+    request: Request,
+    runner: Runner,
+    groups: Mapping[str | None, _Group],
+    like: Contents | None = None,
+) -> dict[str | None, _Listed]:
     """Sum and list each group. A sum is dropped once it is listed, so few are held at a time."""
     stage, tasks, loads = Stage("decode"), [], []
     asked = request.n, request.sign, request.command == "diff", like
-    for group in groups:
+    for group in groups.values():
         places = [place for place, sketches in enumerate(group) if sketches]
         graphs = [sums.sum_graph(Stored.read, group[place], runner.threads) for place in places]
         tasks.append(stage.task(_list, *asked, places, after=[graph for graph, _ in graphs]))
         loads += [task for _, reads in graphs for task in reads]
-    return runner.compute(tasks, "Merging", loads + tasks)
+    return dict(zip(groups, runner.compute(tasks, "Merging", loads + tasks), strict=True))
 
 
 def _list(
@@ -143,8 +149,9 @@ def _list(
     )
 
 
-def _kinds(sketches: Sequence[Contents]) -> tuple[object, ...]:
-    joined = labels_of(sketches)
+def _kinds(sketches: Iterable[Contents]) -> tuple[object, ...]:
+    """Return the kinds of key and of total that a sum of some sketches has."""
+    joined = labels_of(list(sketches))
     return joined.key_types, joined.units.kind, joined.units.scale
 
 
