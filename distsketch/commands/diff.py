@@ -138,17 +138,12 @@ def _check_filters_settled(
 
     A filter that chose partitions only says which part of the data the sketch stands for.
     """
-    if not recorded or "true" in (text.strip().lower() for text in given):
+    if not recorded:
         return
     files = dataset.files if isinstance(dataset, FileDataset) else []
     partitions = {name.lower() for file in files for name in file.partitions}
     columns = {name.lower() for name in dataset.schema(query).top_level} - partitions
-
-    def columns_of(filters: Sequence[str]) -> set[str]:
-        names = [name.lower() for name in Query.of_filters(filters).candidates]
-        return columns & {*names, *(name.partition(".")[0] for name in names)}
-
-    if unsettled := [text for text in recorded if columns_of([text]) - columns_of(given)]:
+    if unsettled := stored.unsettled_filters(recorded, given, columns, {}):
         alike = " ".join(f"--{side} {shlex.quote(text)}" for text in unsettled)
         raise UsageError(
             f"The sketch holds only the rows where {' and '.join(unsettled)}. To read the data "

@@ -90,6 +90,30 @@ def following(request: Request, sketch: Contents, where: Sequence[str]) -> Query
     return Query.of(request.key or sketch.origin.key, weight, where)
 
 
+def unsettled_filters(
+    recorded: Sequence[str],
+    given: Sequence[str],
+    columns: Iterable[str],
+    aliases: Mapping[str, str],
+) -> list[str]:
+    """Return a sketch's filters that read one of `columns` which no `given` filter mentions.
+
+    The filter `true` settles them all: it asks for every row of the data. `aliases` gives the
+    usual name of each column that has a second one.
+    """
+    if "true" in (text.strip().lower() for text in given):
+        return []
+    usual = {second.lower(): name.lower() for second, name in aliases.items()}
+    known = {usual.get(name, name) for name in map(str.lower, columns)}
+
+    def columns_of(filters: Sequence[str]) -> set[str]:
+        names = [name.lower() for name in Query.of_filters(filters).candidates]
+        names += [name.partition(".")[0] for name in names]
+        return known & {usual.get(name, name) for name in names}
+
+    return [text for text in recorded if columns_of([text]) - columns_of(given)]
+
+
 def _groups(sides: Sequence[Chosen], per: str | None) -> dict[str | None, _Group]:
     """Return the sketches for each value of the label `per`, in order, or else all as one group."""
     if per is None:

@@ -1,21 +1,17 @@
 """The differences that a comparison lists, in pages. Many pages wait in a temporary file."""
 
-import pickle
-import tempfile
-import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from threading import Lock
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from distsketch.errors import DistsketchError
 from distsketch.jit import Array
 from distsketch.keys.arrays import from_numpy
 from distsketch.results.columns import Column, cast_or_spelled
 from distsketch.results.text import json_text
+from distsketch.storage.spill import Spill
 
 CHANGES = ("changed", "removed", "added")  # In the order in which they are listed.
 
@@ -86,9 +82,7 @@ class Pages:
     def __init__(self, ids: Sequence[str] = ()) -> None:
         self._ids, self.size = ids, 0  # The number of differences.
         self._held: list[Page] = []
-        self._file: IO[bytes] | None = None
-        self._starts: list[int] = []  # Of the pages in the file.
-        self._lock = Lock()
+        self._spilled = Spill[Page]()
 
     def keep(self, page: Page) -> None:
         """Add a page, and hold it in memory."""
@@ -98,28 +92,17 @@ class Pages:
     def spool(self, pages: Iterable[Page]) -> None:
         """Add pages to the temporary file. Raises `DistsketchError` if it cannot be written."""
         for page in pages:
-            try:
-                if self._file is None:
-                    self._file = tempfile.TemporaryFile()  # noqa: SIM115
-                    weakref.finalize(self, self._file.close)
-                self._starts.append(self._file.tell())
-                pickle.dump(page, self._file, pickle.HIGHEST_PROTOCOL)
-                self._file.flush()
-            except OSError as error:
-                raise DistsketchError(
-                    f"Cannot keep the differences in {tempfile.gettempdir()}: {error.strerror}. "
-                    "Make room there, or set TMPDIR to another folder."
-                ) from None
+            self._spilled.append(page)
             self.size += len(page)
 
     def __iter__(self) -> Iterator[Page]:
-        if len(self._held) + len(self._starts) == 1:
+        if len(self._held) + len(self._spilled) == 1:
             return (page.sorted(self._ids) for page in self._unsorted())
         return self._unsorted()
 
     def reader(self) -> pa.RecordBatchReader:
         """Return the tables of all pages, with one type for each column."""
-        if len(self._held) + len(self._starts) <= 1:
+        if len(self._held) + len(self._spilled) <= 1:
             return next(iter(self), _EMPTY).table().to_reader()
         schema = self._schema()
         tables = (cast_or_spelled(page.table(), schema) for page in self)
@@ -137,12 +120,7 @@ class Pages:
 
     def _unsorted(self) -> Iterator[Page]:
         yield from self._held
-        for start in self._starts:
-            assert self._file, "pages were spooled"
-            with self._lock:
-                self._file.seek(start)
-                page: Page = pickle.load(self._file)
-            yield page
+        yield from self._spilled
 
     def _schema(self) -> pa.Schema:
         """Files may store a column in several types. Where no one holds them all, it is text."""

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from distsketch.rows.remainder import SignedRows
 CHANGED, REMOVED, ADDED = KINDS = range(3)
 ABSENT = -1  # The place of a row on the side that lacks it.
 # Rows that share an id are paired by likeness, unless there are more pairs than this to try.
-_MOST_PAIRS = 4096
+MOST_PAIRS = 4096
 
 
 class Changes(NamedTuple):
@@ -81,6 +81,7 @@ class Counts:
     squares: Array  # Of each id's rows, for each kind. Rows that share one make a sample less sure.
     columns: Array  # In how many rows each column is known to have changed.
     explained: int  # The changed rows whose columns are known.
+    lines: int  # Of the changes, each of which can have many copies.
     shared_ids: int  # The ids of changed rows that have other differences too.
 
     @classmethod
@@ -97,20 +98,30 @@ class Counts:
             np.array([np.square(own, dtype=float).sum() for own in by_id]),
             np.einsum("i,ij->j", copies, changes.columns),
             int(copies[changes.explained].sum()),
+            changes.size,
             len(shared),
         )
+
+    def as_one_id(self) -> "Counts":
+        """Correct a sum whose terms were parts of the changes of one id."""
+        is_shared = self.rows[CHANGED] > 0 and self.lines > 1
+        return replace(self, squares=np.square(self.rows, dtype=float), shared_ids=int(is_shared))
 
     def __add__(self, other: "Counts") -> "Counts":
         return Counts(*map(operator.add, vars(self).values(), vars(other).values()))
 
 
 def changes_of(
-    rows: SignedRows, known: Array | None = None, measures: Measures = NO_MEASURES
+    rows: SignedRows,
+    known: Array | None = None,
+    measures: Measures = NO_MEASURES,
+    most_pairs: int = MOST_PAIRS,
 ) -> Changes:
     """Pair the rows that each id lost with those that it gained.
 
     `known` tells which rows have their cells, if not all do. With `measures`, two cells of one
-    shape differ only if they are not close.
+    shape differ only if they are not close. An id with over `most_pairs` is paired in the order of
+    its contents.
     """
     known = np.ones(rows.size, bool) if known is None else known
     order, left = np.flatnonzero(rows.copies), rows.copies.copy()
@@ -123,7 +134,7 @@ def changes_of(
     if (crowded := sizes > 2).any():
         own = order[np.repeat(crowded, sizes)]
         own = own[np.lexsort([rows.contents[own], rows.ids[own]])]  # However they came.
-        parts.append(_pair_many(rows.cells, measures, known, own, sizes[crowded], left))
+        parts.append(_pair_many(rows.cells, measures, known, own, sizes[crowded], left, most_pairs))
     alone = order[left[order] != 0]
     sides = np.column_stack([left[alone] < 0, left[alone] > 0])
     parts.append((np.where(sides, alone[:, np.newaxis], ABSENT), np.abs(left[alone])))
@@ -161,7 +172,13 @@ def _pair_two(first: Array, second: Array, left: Array) -> tuple[Array, Array]:
 
 @kernel
 def _pair_many(
-    cells: Array, measures: Measures, known: Array, rows: Array, sizes: Array, left: Array
+    cells: Array,
+    measures: Measures,
+    known: Array,
+    rows: Array,
+    sizes: Array,
+    left: Array,
+    most_pairs: int,
 ) -> tuple[Array, Array]:
     """Like `_pair_two`, for runs of `rows` with one id. The likest go first, if that is known."""
     pairs, copies = np.empty((len(rows), 2), np.int64), np.empty(len(rows), np.int64)
@@ -169,7 +186,7 @@ def _pair_many(
     for run in sizes:
         own, start = rows[start : start + run], start + run
         lost, gained = own[left[own] < 0], own[left[own] > 0]
-        if len(lost) * len(gained) <= _MOST_PAIRS and known[own].all():
+        if len(lost) * len(gained) <= most_pairs and known[own].all():
             distances = np.zeros(len(lost) * len(gained))
             for pair in range(len(distances)):
                 i, j = lost[pair // len(gained)], gained[pair % len(gained)]

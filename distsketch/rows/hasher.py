@@ -19,9 +19,7 @@ from distsketch.rows.kinds import Kinds
 from distsketch.rows.nested import Path, name_keys
 from distsketch.rows.tolerance import Tolerance
 
-# With no id, a row's id is its whole hash times this odd number, so that the highest bits of the
-# two, which are all that a sketch holds, together have all 64.
-_SPREAD = u64(0x9E3779B97F4A7C15)
+_SPREAD = u64(0x9E3779B97F4A7C15)  # It is odd.
 # The words of a batch's cells are held together, so a wide one is cut to this many of them.
 _CELLS_AT_ONCE = 1 << 20
 
@@ -124,7 +122,7 @@ class RowHasher:
         elif self.tolerance and not self.only_shape:  # Rows that may be equal must have one id.
             ids = self.row_ids(arrays)
         else:
-            ids = contents * _SPREAD
+            ids = spread(contents)
         cells = np.empty((len(self.values), len(ids)), u64)
         for words, name in zip(cells, self.values, strict=True):
             words[:] = self._words(name, by_name[name])
@@ -163,6 +161,15 @@ class RowHasher:
         rules = Rules(self.places, self.folded, (self.keys[name],), tolerance, self.only_shape)
         with _naming(name):
             return cell_words(array, rules)
+
+
+def spread(contents: Array) -> Array:
+    """Return a second hash of whole rows, which is the id of a row that has none.
+
+    The highest bits of the two, which are all that a sketch holds, together have all 64.
+    """
+    ids: Array = contents * _SPREAD
+    return ids
 
 
 def short_ids(ids: Array) -> Array:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distsketch.errors import DistsketchError
 from distsketch.jit import Array, helper, kernel, u64
 from distsketch.keys.arrays import unwrapped
 from distsketch.rows.cells import Rules, cell_words
@@ -21,6 +22,7 @@ from distsketch.rows.remainder import SignedRows
 from distsketch.rows.tolerance import Tolerance, are_close
 
 _NOBODY = -1
+_LEAST_ID_BYTES = 16_000_000  # The rows of one id may take so much, however little memory there is.
 
 
 class Measures(NamedTuple):
@@ -107,14 +109,16 @@ class Suspects:
 
     parts: tuple[MeasuredRows, ...]
     last: int  # The id at which the range ends.
-    most_bytes: int  # The rows of one id are held even if they take more.
+    most_bytes: int  # The rows of one id are held even if they take more,
+    id_bytes: int  # but not if they take more than this.
 
     @property
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self.parts)
 
     def __add__(self, other: "Suspects") -> "Suspects":
-        total = Suspects(self.parts + other.parts, min(self.last, other.last), self.most_bytes)
+        """Raises `DistsketchError` if the rows of one id are too many."""
+        total = replace(self, parts=self.parts + other.parts, last=min(self.last, other.last))
         if total.nbytes <= self.most_bytes:
             return total
         rows = total.rows()
@@ -122,7 +126,15 @@ class Suspects:
             rank = len(rows.ids) * self.most_bytes // (2 * rows.nbytes)
             total = replace(total, last=int(np.partition(rows.ids, rank)[rank]))
             rows = rows.up_to(total.last)
-        return Suspects((rows,), total.last, max(self.most_bytes, rows.nbytes * 3 // 2))
+        if rows.nbytes > (limit := max(self.id_bytes, _LEAST_ID_BYTES)):
+            sharing = int(np.unique(rows.ids, return_counts=True)[1].max())
+            if rows.nbytes * sharing // len(rows.ids) > limit:
+                raise DistsketchError(
+                    f"--tolerance must judge {sharing:,} rows or more at once, as they share an id "
+                    "or, with no --id, agree in all that has no tolerance. Give an --id that tells "
+                    "them apart, or more --memory, or use --round."
+                )
+        return replace(total, parts=(rows,), most_bytes=max(self.most_bytes, rows.nbytes * 3 // 2))
 
     def rows(self) -> MeasuredRows:
         return MeasuredRows.joined([part.up_to(self.last) for part in self.parts])

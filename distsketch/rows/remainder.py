@@ -2,7 +2,7 @@
 
 Rows of BEFORE count −1 and rows of AFTER +1, so equal rows cancel as they meet. When memory runs
 out, the range is cut short. The rows past its end go to peeling tables, which may yet tell the ids
-among them that differ.
+among them that differ. An id is *crowded* if its own rows fill half of the memory.
 """
 
 import math
@@ -72,7 +72,8 @@ class Remainder:
     def __init__(self, columns: int, last: int, overflow: SizedPeeling, most_rows: int) -> None:
         self.last = last  # The id at which the range ends.
         self.overflow = overflow  # Of the rows past it.
-        self.most_rows = most_rows  # The rows of one id are held even if they are more.
+        self.most_rows = most_rows
+        self.is_crowded = False  # Whether the id after `last` is crowded.
         self._columns = columns
         self._parts: list[SignedRows] = []  # Each is sorted by id. Their rows may still cancel.
 
@@ -92,7 +93,9 @@ class Remainder:
     def __add__(self, other: "Remainder") -> "Remainder":
         overflow = self.overflow + other.overflow
         total = Remainder(self._columns, self.last, overflow, max(self.most_rows, other.most_rows))
-        total._hold(self._parts + other._parts, min(self.last, other.last))
+        shorter = min(self, other, key=lambda each: (each.last, not each.is_crowded))
+        total.is_crowded = shorter.is_crowded
+        total._hold(self._parts + other._parts, shorter.last)
         return total
 
     def slices(self) -> list[Callable[[], SignedRows]]:
@@ -104,7 +107,8 @@ class Remainder:
         first = min((int(part.ids[0]) for part in self._parts), default=0)
         lines = np.array([first + (self.last - first) * i // number for i in range(number)], u64)
         bounds = [
-            list(pairwise([*part.ids.searchsorted(lines), part.size])) for part in self._parts
+            list(pairwise([*part.ids.searchsorted(lines).tolist(), part.size]))
+            for part in self._parts
         ]
 
         def rows_of(i: int) -> SignedRows:
@@ -131,14 +135,15 @@ class Remainder:
             rows = rows_of()
             part = _sorted(rows, np.flatnonzero(rows.copies))
             if part.size > room:
-                last = int(part.ids[room])
-                parts.append(part.take(np.flatnonzero(part.ids <= u64(last))))
+                is_kept, last = part.ids < part.ids[room], int(part.ids[room]) - 1
+                sharing = int(np.count_nonzero(part.ids == part.ids[room]))
+                self.is_crowded = sharing > self.most_rows // 2
+                parts += [part.take(np.flatnonzero(is_kept))] if is_kept.any() else []
                 break
             parts += [part] if part.size else []
             room -= part.size
         self._cut(self._parts, last)
         self._parts = parts
-        self.most_rows = max(self.most_rows, sum(part.size for part in parts) * 5 // 4)
 
     def _cut(self, parts: list[SignedRows], last: int) -> list[int]:
         """End the range at an id, and add the rows past it to the overflow. Return their starts."""

@@ -19,8 +19,6 @@ from distsketch.sources.dataset import Scan
 
 def run(request: Request, runner: Runner) -> Comparison:
     sides = open_sides(request, runner)
-    for note in sides.notes:
-        tell(note)
     if sides.obstacle:
         return _by_columns_alone(sides, runner)
     compare = compare_datasets if len(sides.at_hand) == 2 else compare_sketches

@@ -16,15 +16,23 @@ from distsketch.rows.remainder import SignedRows
 def compare_datasets(sides: Sides, request: Request, runner: Runner) -> Findings:
     """Find every difference or, if that takes too many passes, those of a random share of ids."""
     budget = runner.budget(request.memory)
-    ranges, pages = Ranges(sides.at_hand, sides.hasher, runner, budget), Pages(sides.ids)
+    ranges, pages = Ranges.within(budget, sides.at_hand, sides.hasher, runner), Pages(sides.ids)
     earliest = changes_of(SignedRows.empty(len(sides.hasher.values)))
-    counts, may_stop = Counts.of(earliest), not (request.exact or request.all)
-    for changes in ranges:
-        counts += Counts.of(changes)
+    counts = nothing = Counts.of(earliest)
+    may_stop = not (request.exact or request.all)
+
+    def noted(changes: Changes) -> Counts:
+        nonlocal earliest
         if request.all:
             pages.spool(all_pages(changes, sides, ranges, runner, budget.total // 4))
         else:
             earliest = Changes.joined([earliest, changes.earliest(request.n)]).earliest(request.n)
+        return Counts.of(changes)
+
+    for changes, crowd in ranges:
+        counts += noted(changes)
+        del changes
+        counts += sum(map(noted, crowd), nothing).as_one_id()
         # The choice is made once, as soon as the verdict is sure.
         if may_stop and counts.rows.any():
             if ranges.share < 1 and ranges.expected_passes > MOST_PASSES:

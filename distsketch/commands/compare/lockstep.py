@@ -26,7 +26,7 @@ from distsketch.keys.arrays import unwrapped
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.recovery.peeling.scheme import SizedPeeling
 from distsketch.results.comparison import SIDES
-from distsketch.rows.hasher import RowHasher, short_contents, short_ids
+from distsketch.rows.hasher import RowHasher, RowHashes, short_contents, short_ids, spread
 from distsketch.rows.kinds import Kinds
 from distsketch.rows.matching import MeasuredRows, Suspects
 from distsketch.rows.remainder import LAST_ID, Remainder, SignedRows, net_copies, rows_within
@@ -57,14 +57,30 @@ class PassPlan:
     last: int = LAST_ID
     only: HashTable | None = None  # The short ids, if not all in the range are wanted.
     overflow: int = 0  # The capacity of `Remainder.overflow`.
+    crowd: int | None = None  # The one id that is wanted. Its rows have their contents for ids.
 
     def rows_among(self, arrays: Sequence[pa.Array]) -> Array:
         """Return the numbers of the rows of a batch that the pass takes in."""
-        if (self.first, self.last, self.only) == (0, LAST_ID, None):
-            return np.arange(len(arrays[0]))
-        ids = self.hasher.row_ids(arrays)
-        rows = np.flatnonzero((ids >= u64(self.first)) & (ids <= u64(self.last)))
-        return rows if self.only is None else rows[self.only.find(short_ids(ids[rows])) != NOWHERE]
+        rows = np.arange(len(arrays[0]))
+        if self.crowd is not None:
+            rows = np.flatnonzero(self.hasher.row_ids(arrays) == u64(self.crowd))
+        if (self.first, self.last, self.only) == (0, LAST_ID, None) or not len(rows):
+            return rows
+        if self.crowd is None:
+            ids = self.hasher.row_ids(arrays)
+        else:
+            ids = self.hashed(rows_of(arrays, rows)).ids
+        own = np.flatnonzero((ids >= u64(self.first)) & (ids <= u64(self.last)))
+        if self.only is not None:
+            own = own[self.only.find(short_ids(ids[own])) != NOWHERE]
+        return rows[own]
+
+    def hashed(self, arrays: Sequence[pa.Array]) -> RowHashes:
+        hashes = self.hasher.hashed(arrays)
+        if self.crowd is None:
+            return hashes
+        # Peeling takes the high bits of both, which must not be the same ones.
+        return hashes._replace(ids=hashes.contents, contents=spread(hashes.contents))
 
 
 @dataclass(frozen=True)
@@ -163,7 +179,7 @@ def _cancel(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
                 reader.skip(size)
             continue
         slices = [each.take(places) for each in slices]
-        hashed = [each.hashed(plan.hasher) for each in slices]
+        hashed = [each.hashed(plan) for each in slices]
         contents = np.concatenate([rows.contents for rows in hashed])
         copies = np.concatenate([rows.copies for rows in hashed])
         nets = net_copies(contents, copies).reshape(len(active), -1)
@@ -189,12 +205,12 @@ def _tail(size: int, places: Array) -> int:
 
 def _measure(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
     readers = [_SideReader(*side, plan) for side in zip(sides, _SIGNS, strict=True)]
-    suspects = Suspects((), plan.last, plan.task_bytes)
+    suspects = Suspects((), plan.last, plan.task_bytes, plan.sum_bytes)
     for reader in readers:
         for source, arrays, sign, places in reader.slices:
             with naming(source):
                 rows = MeasuredRows.of(plan.hasher, arrays, sign, places)
-            suspects += Suspects((rows.up_to(suspects.last),), plan.last, plan.task_bytes)
+            suspects += replace(suspects, parts=(rows.up_to(suspects.last),))
     suspects = replace(suspects, most_bytes=plan.sum_bytes)
     return PassResult(suspects, [reader.seen for reader in readers])
 
@@ -221,11 +237,9 @@ class _Slice(NamedTuple):
             return self
         return self._replace(arrays=rows_of(self.arrays, rows), places=self.places[rows])
 
-    def hashed(self, hasher: RowHasher) -> SignedRows:
+    def hashed(self, plan: PassPlan) -> SignedRows:
         with naming(self.source):
-            return SignedRows(
-                *hasher.hashed(self.arrays), np.full(self.size, self.sign), self.places
-            )
+            return SignedRows(*plan.hashed(self.arrays), np.full(self.size, self.sign), self.places)
 
 
 class _SideReader:

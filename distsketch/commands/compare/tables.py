@@ -31,6 +31,10 @@ class Table:
     filters: tuple[Filter, ...]
     schema: Schema
 
+    @classmethod
+    def of(cls, dataset: Dataset, filters: tuple[Filter, ...]) -> "Table":
+        return cls(dataset, filters, dataset.schema(Query((), where=filters, needs_key=False)))
+
     @property
     def names(self) -> list[str]:
         names = dict.fromkeys(self.schema.top_level)
@@ -40,6 +44,11 @@ class Table:
     def untyped(self) -> set[str]:
         """The columns that text files hold."""
         return set(self.schema.untyped if isinstance(self.schema, TextSchema) else ())
+
+    @property
+    def partitions(self) -> set[str]:
+        files = self.dataset.files if isinstance(self.dataset, FileDataset) else []
+        return {name for file in files for name in file.partitions}
 
     def type_of(self, name: str) -> pa.DataType | None:
         return next(iter(self.schema.types(name)), None)
@@ -71,7 +80,7 @@ class Table:
 
 def open_table(source: Any, filters: tuple[Filter, ...], request: Request, runner: Runner) -> Table:
     dataset = open_dataset(source, request.storage_options, runner, request.text_options)
-    table = Table(dataset, filters, dataset.schema(Query((), where=filters, needs_key=False)))
+    table = Table.of(dataset, filters)
     if isinstance(table.schema, TextSchema):
         table.schema.check_not_empty()
     if not table.names:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import tracemalloc
 import uuid
 from collections import Counter
 from fractions import Fraction
@@ -16,7 +17,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from distsketch import compare
+from distsketch import DistsketchError, compare
 from distsketch.commands.request import Request
 from distsketch.commands.run import run
 from distsketch.execution.runners import ThreadRunner
@@ -164,6 +165,42 @@ def test_one_id_with_most_of_the_rows_is_no_reason_to_give_up(crowded):
     before, after = (pa.table({"id": ids, "v": np.arange(len(ids)) + shift}) for shift in (0, 0.5))
     comparison = compare(before, after, "id", memory="1MB", n=0)
     assert (comparison.complete, comparison.counts["changed"]) == (True, len(ids))
+
+
+@pytest.mark.parametrize(("lost", "gained"), [(5000, 3000), (3000, 0), (0, 0), (3, 2), (900, 2)])
+def test_an_id_with_more_rows_than_fit_gets_the_same_answer(lost, gained):
+    def table(seed, size):
+        values = np.random.default_rng(seed).integers(10, size=(4, size))
+        kept = np.random.default_rng(9).integers(10, 20, size=(4, 3000))
+        values = np.random.default_rng(seed).permutation(np.hstack([values, kept]), axis=1)
+        return pa.table({"id": pa.nulls(size + 3000), **dict(zip("abcd", values, strict=True))})
+
+    before, after = table(1, lost), table(2, gained)
+    tight, roomy = (compare(before, after, "id", memory=m, all=True) for m in ("600kB", None))
+    assert tight.counts["removed"] - tight.counts["added"] == lost - gained
+    assert (tight.counts, tight.columns, tight.notes) == (roomy.counts, roomy.columns, roomy.notes)
+    assert sorted(map(str, tight.items)) == sorted(map(str, roomy.items))
+
+
+def test_the_rows_of_one_id_are_held_within_the_memory():
+    def peak(rows):
+        sides = [pa.table({"id": pa.nulls(rows), "v": np.arange(rows) + s}) for s in (0, 0.5)]
+        tracemalloc.start()
+        try:
+            with dask.config.set(scheduler="sync", num_workers=1):
+                assert compare(*sides, "id", memory="40MB", n=0).counts["changed"] == rows
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(1_000_000) < 1.5 * peak(300_000)
+
+
+def test_a_tolerance_refuses_an_id_whose_rows_do_not_fit():
+    before, after = (pa.table({"v": np.arange(200_000) + shift}) for shift in (0, 0.5))
+    with pytest.raises(DistsketchError, match="Give an --id that tells them apart"):
+        compare(before, after, tolerance=0.1, memory="10MB")
+    assert compare(before, after, tolerance=0.1).counts["added"] == 200_000
 
 
 @pytest.mark.parametrize("tolerance", [None, 0.5])

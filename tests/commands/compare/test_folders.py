@@ -60,3 +60,21 @@ def test_a_folder_that_only_names_a_side_is_no_column(tmp_path):
         compare(encode(first, rows=True), second)
     assert compare(encode(first, rows=True, ignore="day"), second).equal
     assert compare(encode(tmp_path / "day=*", rows=True), first).counts["removed"] == 2
+
+
+def test_where_chooses_among_row_sketches_by_label(tmp_path):
+    data, sketches = tmp_path / "data", tmp_path / "sketches"
+    pq.write_to_dataset(pa.table({"id": [1, 2, 3, 4], "day": [1, 2, 2, 3]}), data, ["day"])
+    sketches.mkdir()
+    for day in (1, 2, 3):
+        encode(data, rows=True, id="id", where=f"day={day}").save(sketches / f"day={day}.sketch")
+    for where, rows in ((None, 4), ("day=2", 2), ("day>=2", 3)):
+        for sides in ((sketches, data), (data, sketches), (sketches, sketches)):
+            comparison = compare(*sides, where=where)
+            assert (comparison.equal, comparison.rows["before"]) == (True, rows)
+            assert not any("does not act" in note for note in comparison.notes)
+    # A filter that chose partitions says which part of the data a sketch stands for.
+    assert compare(sketches / "day=2.sketch", data).equal
+    assert compare(sketches / "day=2.sketch", data, where="true").counts["added"] == 2
+    with pytest.raises(DistsketchError, match="None of the 3 sketches passes day=9"):
+        compare(sketches, data, where="day=9")

@@ -115,8 +115,22 @@ def test_only_the_side_that_is_data_is_shown_and_it_is_read_as_the_sketch_was():
         second = compare(BEFORE, stored, **OPTIONS)
         assert second.items == [changed | {"before": {"id": 2, "price": 2.0}}]
     assert compare(sketch(BEFORE, **OPTIONS), sketch(AFTER, **OPTIONS)).items == [changed]
-    filtered = compare(sketch(BEFORE, where="id>1"), BEFORE)
+
+
+def test_a_sketch_that_left_rows_out_needs_to_be_told_how_to_read_the_data():
+    some = sketch(BEFORE, where="seen>1")
+    with pytest.raises(DistsketchError, match=r"add --where 'seen>1'.*add --where true"):
+        compare(some, BEFORE)
+    filtered = compare(some, BEFORE, where="seen>1")
     assert (filtered.equal, filtered.rows["after"]) == (True, 2)
+    assert compare(some, BEFORE, where="true").counts["added"] == 1
+    export = BEFORE[1:].drop_columns("seen")
+    assert compare(sketch(BEFORE, where="seen>1", ignore="seen"), export).equal
+
+    renamed = BEFORE.rename_columns(["id", "price", "met"])
+    with pytest.raises(DistsketchError, match="add --where true"):
+        compare(BEFORE, sketch(renamed, where="met>1"), rename="seen=met")
+    assert compare(BEFORE, sketch(renamed, where="met>1"), rename="seen=met", where="seen>1").equal
 
 
 def test_a_column_that_only_a_sketch_has_is_a_difference():

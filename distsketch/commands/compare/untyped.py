@@ -1,18 +1,23 @@
-"""The types in which `compare` reads the columns of CSV and JSON Lines, which have none."""
+"""The types in which `compare` reads columns that have none: those of text files and paths."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
 import pyarrow as pa
 
+from distsketch.commands.compare.stored_sides import Opened
 from distsketch.commands.compare.tables import Table
+from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Batch, Query
 from distsketch.expr.readings import read_as, with_points
 from distsketch.expr.tree import ExpressionError
-from distsketch.rows.kinds import NARROW_FLOAT
+from distsketch.expr.untyped import padded_places, spelled_type
+from distsketch.results.comparison import SIDES
+from distsketch.rows.kinds import NARROW_FLOAT, UNTYPED
 from distsketch.rows.sketch import RowContents
+from distsketch.rows.tolerance import Tolerance
 
 NUMBER, TIME = pa.decimal128(38, 0), pa.timestamp("us")
 # For the families that a row sketch records. Any other is compared with the text itself.
@@ -26,9 +31,70 @@ _OF_FAMILY = {
 }
 
 
-def types_like(
+def types_of(
+    opened: dict[str, Opened],
+    own: dict[str, list[str]],
+    ids: Sequence[str],
+    tolerance: Tolerance | None,
+    request: Request,
+    runner: Runner,
+) -> dict[str, dict[str, pa.DataType]]:
+    """Choose, for each side, the types of its columns that have none.
+
+    Text is compared with text as it is, unless it has a type that an option makes inexact.
+    """
+    turns = (SIDES, SIDES[::-1])
+    in_paths = {a: _types_in_paths(opened[a], opened[b], own[a], own[b]) for a, b in turns}
+    types = {side: dict(in_paths[side]) for side in SIDES}
+    tables = {side: each for side, each in opened.items() if isinstance(each, Table)}
+    for side, other in (turn for turn in turns if turn[0] in tables):
+        pairs = dict(zip(own[side], own[other], strict=True))
+        types[side] |= _types_like(tables[side], opened[other], pairs, in_paths[other])
+    if len(tables) == 2:
+        values = {old: new for old, new in zip(*own.values(), strict=True) if old not in ids}
+        inexact = [NUMBER] * (request.round is not None or bool(tolerance and tolerance.numbers))
+        inexact += [TIME] * bool(tolerance and tolerance.seconds)
+        found = _types_of_all_values(
+            [*tables.values()], values, inexact, request.decimal == ",", runner
+        )
+        types = {side: types[side] | more for side, more in zip(SIDES, found, strict=True)}
+    return types
+
+
+def _types_in_paths(
+    side: Opened, other: Opened, names: list[str], other_names: list[str]
+) -> dict[str, pa.DataType]:
+    """A path does not say if `1` is text or a number, so the other side decides where it can."""
+    if not isinstance(side, Table):
+        return {}
+    ours = side.texts_in_paths()
+    theirs = other.texts_in_paths() if isinstance(other, Table) else {}
+    types = {}
+    for name, other_name in zip(names, other_names, strict=True):
+        if name in ours and other_name in theirs:
+            types[name] = spelled_type(ours[name] | theirs[other_name])
+        elif name in ours and isinstance(other, RowContents):
+            kinds = other.kinds.of_column(other.hasher.keys[other_name])
+            types[name] = _type_against_sketch(ours[name], kinds)
+        elif name in ours and isinstance(other, Table):
+            types[name] = spelled_type(ours[name], other.type_of(other_name))
+    return types
+
+
+def _type_against_sketch(texts: set[str], kinds: set[str]) -> pa.DataType:
+    """Choose a type for values in paths, given the kinds that a sketch has in their column."""
+    if "text" in kinds:
+        return pa.string()
+    if "number" in kinds and padded_places(texts):
+        return pa.decimal128(38, padded_places(texts))
+    type_ = spelled_type(texts)
+    is_typed_number = "number" in kinds and not any(kind.startswith(UNTYPED) for kind in kinds)
+    return spelled_type(texts, pa.float64()) if is_typed_number and type_ == pa.string() else type_
+
+
+def _types_like(
     side: Table,
-    other: Table | RowContents,
+    other: Opened,
     pairs: Mapping[str, str],
     other_paths: Mapping[str, pa.DataType],
 ) -> dict[str, pa.DataType]:
@@ -46,7 +112,7 @@ def types_like(
     return {name: type_ for name, type_ in types.items() if type_ is not None}
 
 
-def types_of_all_values(
+def _types_of_all_values(
     sides: Sequence[Table],
     pairs: Mapping[str, str],
     wanted: Sequence[pa.DataType],
