@@ -17,10 +17,10 @@ from distsketch.execution.graph import Stage, step, tree_sum
 from distsketch.execution.runners import Runner
 from distsketch.expr.formula import zone_advice
 from distsketch.expr.query import Query
-from distsketch.folders.finder import Stored, holds_sketches
+from distsketch.folders.finder import Stored
 from distsketch.folders.members import Pairs, short_periods
 from distsketch.folders.periods.recipe import period_mark
-from distsketch.folders.selection import Choice, Chosen, choose, tell_of_missing
+from distsketch.folders.selection import Chosen
 from distsketch.jit import Array
 from distsketch.keys.indexing import Name
 from distsketch.keys.kinds import KeyTypes
@@ -31,7 +31,6 @@ from distsketch.sketch.book import Book
 from distsketch.sketch.contents import Contents, Origin
 from distsketch.sketch.mixed import labels_of
 from distsketch.sketch.parameters import Parameters
-from distsketch.storage.location import StorageOptions
 
 _Kind = TypeVar("_Kind", Contents, RowContents)
 
@@ -201,15 +200,6 @@ def total_rows(chosen: Chosen, runner: Runner, minus: Chosen | None = None) -> R
     if contents.rows < 0:
         raise DistsketchError("More rows are subtracted than there are. To compare, use 'compare'.")
     return contents
-
-
-def as_row_sketch(side: Any, storage: StorageOptions | None, runner: Runner) -> RowContents | None:
-    """Return the sum of the sketches that a side of `compare` names, or None if it is data."""
-    if not holds_sketches(side, storage):
-        return None
-    chosen = choose(side, Choice(storage=storage))
-    tell_of_missing(chosen)
-    return total_rows(chosen, runner)
 
 
 def sum_of(read: Callable[[Stored], _Kind], sketches: Sequence[Stored]) -> Sum[_Kind]:
