@@ -9,7 +9,6 @@ import inspect
 import numpy as np
 
 from distsketch.jit import Array, u64
-from distsketch.recovery.algebra import elementwise_product, row_direct_sum, semi_direct_product
 from distsketch.recovery.fast import matrix as fast_matrix
 from distsketch.recovery.fast.scheme import FastScheme
 from distsketch.recovery.hashing import mix, row_permutation, scramble
@@ -30,6 +29,29 @@ def explicit_matrix(scheme: FastScheme | PaperScheme) -> Array:
         tables = range(len(layout.buckets))
         by_word = row_direct_sum(*(_paper_table(layout, table, universe) for table in tables))
     return np.asarray(by_word[:, words][row_permutation(scheme.seed, scheme.size)])
+
+
+def row_direct_sum(*matrices: Array) -> Array:
+    """A ⊕ B: the rows of A, then the rows of B."""
+    return np.vstack(matrices)
+
+
+def elementwise_product(a: Array, b: Array) -> Array:
+    """A ⊙ B, for two matrices of one shape."""
+    if a.shape != b.shape:
+        raise ValueError(f"A ⊙ B needs one shape, not {a.shape} and {b.shape}")
+    return np.asarray(a * b)
+
+
+def semi_direct_product(code: Array, buckets: Array) -> Array:
+    """C ⋉ B: in each row of B, the j-th non-zero entry becomes that entry times column j of C."""
+    blocks = []
+    for row in buckets:
+        members = np.flatnonzero(row)
+        block = np.zeros((len(code), len(row)), code.dtype)
+        block[:, members] = code[:, : len(members)] * row[members]
+        blocks.append(block)
+    return row_direct_sum(*blocks)
 
 
 def _bucket_matrix(buckets: int, universe: int) -> Array:

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distsketch.jit import Array, frozen, kernel, u64
+from distsketch.jit import Array
 from distsketch.recovery.decoding import Decoding
 
 NO_TOTALS = np.empty(0)
 
 _SPARE_KEYS = 4  # The cells of both schemes are in proportion to k plus this.
-# A sketch that is a little too small wastes a pass. So it is made this much larger than seems
-# needed, and grows by half at least.
+# A sketch that is a little too small has to be encoded again. So the advice is this much larger
+# than seems needed, and grows by half at least.
 _MARGIN, _LEAST_GROWTH = 1.8, 1.5
 # Keys far below the noise leave no trace of their size. A guess brings the threshold down ten
 # times, and at the defaults that takes 140 MB of cells and seconds to decode.
@@ -37,9 +37,6 @@ _CLEAR_KURTOSIS = 4.0
 _CELLS_FOR_EXACT = 35
 _FEWEST_EMPTY = 0.01  # A smaller share of empty cells may be keys that cancel by chance.
 
-_RECENT_BITS = 14  # 128 KB of recent keys, which stay in the second-level cache.
-_SPREAD = u64(0x9E3779B97F4A7C15)
-
 
 @dataclass(frozen=True)
 class Size:
@@ -50,13 +47,7 @@ class Size:
 
 
 def larger_size(
-    decoding: Decoding,
-    n: int,
-    k: int,
-    *,
-    most: int,
-    known: Array = NO_TOTALS,
-    ceiling: float = math.inf,
+    decoding: Decoding, n: int, k: int, *, most: int, known: Array = NO_TOTALS
 ) -> Size | None:
     """Return a k up to `most` that should complete a list of n, or None if none is likely to.
 
@@ -66,7 +57,6 @@ def larger_size(
         k: The k of that sketch.
         most: The largest k that may be used.
         known: Exact totals that were taken out before decoding, in the units of the cells.
-        ceiling: The largest `ceiling_of` any batch of the data, in the units of the cells.
     """
     room = (most + _SPARE_KEYS) / (k + _SPARE_KEYS)
     if room < _LEAST_GROWTH or decoding.exact or not decoding.threshold:
@@ -79,39 +69,9 @@ def larger_size(
     if growth <= min(room, _GUESSED_GROWTH) or (growth <= room and _falling_law(sizes)):
         return Size(_grown(k, growth * _MARGIN, most))
     # The aim may be higher than anything seen so far says, unless totals fall steadily towards it.
-    ceiling /= decoding.threshold
-    energy = (decoding.unfound_norm / decoding.threshold) ** 2
-    if sizes.max(initial=0) > 2 * ceiling or energy > 2 * ceiling * ceiling * decoding.rows:
-        ceiling = math.inf  # Keys do repeat, though never close together.
-    least = _growth_to_fall(ceiling)
-    if least > room or _falling_law(sizes):
+    if _falling_law(sizes):
         return None
-    return Size(_grown(k, max(_GUESSED_GROWTH, least * _MARGIN), most), is_guess=True)
-
-
-def ceiling_of(indices: Array, weights: Array) -> float:
-    """Return a batch's largest |weight|, or infinity as soon as some key is seen twice.
-
-    Where no key repeats, no total is above that. The cells cannot say so: a few keys of 13 among
-    millions of 1 look just like keys that are all unique.
-    """
-    return _ceiling(frozen(indices.astype(u64, copy=False)), frozen(weights))
-
-
-@kernel
-def _ceiling(indices: Array, weights: Array) -> float:
-    """Keep the latest key of each of a few slots, and stop at one that is already there."""
-    recent = np.empty(1 << _RECENT_BITS, np.uint64)
-    for slot in range(len(recent)):
-        recent[slot] = slot == 0  # Key 0 belongs in slot 0, and key 1 does not.
-    largest = 0.0
-    for row in range(len(indices)):
-        place = (indices[row] * _SPREAD) >> u64(64 - _RECENT_BITS)
-        if recent[place] == indices[row]:
-            return math.inf
-        recent[place] = indices[row]
-        largest = max(largest, abs(float(weights[row])))
-    return largest
+    return Size(_grown(k, _GUESSED_GROWTH, most), is_guess=True)
 
 
 def _growth_to_reach(n: int, sizes: Array, sections: Array) -> float:

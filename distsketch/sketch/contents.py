@@ -1,6 +1,5 @@
 """All that a sketch holds, as a value that adds and subtracts."""
 
-import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -101,8 +100,6 @@ class Contents:
     origin: Origin = field(default_factory=Origin)
     mass: float = 0.0  # Σ|weight| of the rows, which bounds the rounding of float cells.
     balance: Balance | None = field(default_factory=Balance)  # None if a part did not record it.
-    # The largest |weight|, while no key has been seen twice. Then no larger sketch would help.
-    ceiling: float = 0.0
     # Heavy keys that a sum's ledger lost, for the decoder to try. Named keys are in the book.
     leads: Book = field(default_factory=Book)
 
@@ -141,7 +138,7 @@ class Contents:
         rest = None
         if not known.whole:
             rest = plus_totals(self.parameters.matrix, cells, known.indices, -known.totals)
-        contents = replace(self, ledger=known, rest=rest, ceiling=math.inf, leads=Book())
+        contents = replace(self, ledger=known, rest=rest, leads=Book())
         if cells.kind == "float":  # Computed again, they would differ in their last bits.
             vars(contents)["cells"] = cells
         return contents
@@ -173,7 +170,6 @@ class Contents:
             self.origin + other.origin,
             min(self.mass + other.mass, FLOAT_LIMIT),
             self.balance + other.balance if self.balance and other.balance else None,
-            max(self.ceiling, other.ceiling),
             Book()
             if len(book) or ledger.whole
             else _leads(self.leads.united(other.leads), dropped),

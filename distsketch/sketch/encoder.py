@@ -1,6 +1,5 @@
 """Batches of keys and weights into a sketch's ledger, its cells and its book of names."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -12,7 +11,6 @@ from distsketch.jit import Array, frozen, kernel, u64
 from distsketch.keys.indexing import Keys
 from distsketch.keys.kinds import KeyTypes, unite
 from distsketch.recovery.scheme import Adder
-from distsketch.recovery.sizing import ceiling_of
 from distsketch.sketch.amounts import FLOAT_LIMIT, Amounts, overflow
 from distsketch.sketch.book import Book, capacity
 from distsketch.sketch.contents import Balance, Contents, blank
@@ -99,14 +97,12 @@ class Encoder:
             rows=start.rows + self._added.rows_added,
             mass=self._mass,
             balance=start.balance + self._added if start.balance else None,
-            ceiling=self._ceiling,
         )
 
     def _begin(self, start: Contents) -> None:
         self._start = replace(start, ledger=Ledger(), rest=None, book=Book())  # Only its labels.
         self._key_types, self._mass, self._units = start.key_types, start.mass, start.units
-        self._added, self._ceiling = Balance(), start.ceiling
-        self._smallest = start.ledger.smallest
+        self._added, self._smallest = Balance(), start.ledger.smallest
         self._bound = start.bound()
         self._ledger = RunningLedger(start.ledger)
         self._namer = NameCollector(start.book, start.ledger, capacity(start.parameters))
@@ -119,7 +115,7 @@ class Encoder:
         self._bound += mass
         rows_before = self._start.rows + self._added.rows_added
         if keys.codes is not None and weights.kind != "float":
-            rows_before, self._ceiling = rows_before + len(keys), math.inf
+            rows_before += len(keys)
             keys, weights = _summed_by_code(keys, weights)
         for run_keys, run_weights in _runs(keys.by_row(), weights):
             admitted, left = self._ledger.post(run_keys.indices, run_weights.values)
@@ -129,15 +125,6 @@ class Encoder:
                 self._turn_away(len(left.numbers), rows_before + int(left.numbers[0]))
             self._namer.sample(run_keys, run_weights, left)
             rows_before += len(run_keys)
-            if len(admitted) + len(left.numbers) < len(run_keys):  # The ledger met a key again.
-                self._ceiling = math.inf
-            elif self._ceiling < math.inf:
-                self._raise_ceiling(run_keys, run_weights)
-
-    def _raise_ceiling(self, keys: Keys, weights: Amounts) -> None:
-        whole = self._ledger.whole
-        ceiling = weights.largest() if whole else ceiling_of(keys.indices, weights.values)
-        self._ceiling = max(self._ceiling, ceiling / 10.0**weights.scale)
 
     def _turn_away(self, rows: int, first_row: int) -> None:
         """Count rows that found no place, and thin the ledger once it is clearly of little use."""
@@ -183,7 +170,7 @@ def _checked_batch(like: Contents, keys: Keys, weights: Amounts) -> Contents:
     ledger = replace(running.ledger(), places=like.ledger.places)
     places = ledger.positions(keys.indices)[1]
     ledger.totals.check_against(np.bincount(places, weights.values, len(ledger)))
-    return Contents(like.parameters, ledger, book=namer.book(ledger), ceiling=math.inf)
+    return Contents(like.parameters, ledger, book=namer.book(ledger))
 
 
 def _runs(keys: Keys, weights: Amounts) -> Iterator[tuple[Keys, Amounts]]:

@@ -231,10 +231,8 @@ class Totals:
         """Return a k up to `most` that should complete a list of n, if one is likely to."""
         if self._decoding is None:
             return None
-        contents = self.contents
-        ceiling = contents.ceiling * 10.0**contents.units.scale
-        k = contents.parameters.k
-        return larger_size(self._decoding, n, k, most=most, known=self._known, ceiling=ceiling)
+        k = self.contents.parameters.k
+        return larger_size(self._decoding, n, k, most=most, known=self._known)
 
     def _blurs_at(self, places: Array) -> Array:
         return np.append(self._blurs, 0)[places]  # NOWHERE picks the last.

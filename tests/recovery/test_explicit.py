@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
 
-from distsketch.recovery.algebra import elementwise_product, row_direct_sum, semi_direct_product
-from distsketch.recovery.explicit import explicit_matrix
+from distsketch.recovery.explicit import (
+    elementwise_product,
+    explicit_matrix,
+    row_direct_sum,
+    semi_direct_product,
+)
 from distsketch.recovery.paper.matrix import CODEWORD_BITS, ONES
 from distsketch.sketch.parameters import Parameters
 from tests.helpers import sketch_of

@@ -1,11 +1,9 @@
 """The size that a decoding asks for completes the list, and is not far more than that needs."""
 
-import math
-
 import numpy as np
 import pytest
 
-from distsketch.recovery.sizing import Size, ceiling_of, larger_size
+from distsketch.recovery.sizing import Size, larger_size
 from tests.recovery.decodings import decode
 
 MOST = 13_000
@@ -54,16 +52,9 @@ def test_keys_far_below_the_noise_get_a_guess_that_finds_them():
 
 def test_no_size_is_given_where_none_within_the_limit_would_help():
     unique = decoded(np.ones(400_000, np.int64), 10)
-    assert larger_size(unique, 20, 10, most=MOST, ceiling=1) is None
     assert larger_size(unique, 20, 10, most=12) is None
     assert larger_size(unique, 20, 10, most=500) == Size(500, is_guess=True)
     assert larger_size(decoded(zipf(0.7), 10), 50_000, 10, most=MOST) is None
-
-
-def test_a_ceiling_that_the_cells_belie_is_ignored():
-    rows = np.tile(np.arange(20_000), 10)
-    result = decode(rows, np.ones(len(rows), np.int64), k=10)
-    assert larger_size(result, 20, 10, most=MOST, ceiling=1) is not None
 
 
 def test_known_totals_give_the_aim():
@@ -77,10 +68,3 @@ def test_the_size_does_not_depend_on_the_unit_of_the_weights(scale):
     x, huge = zipf(1.0, 10_000).astype(float), np.array([1e300])
     sizes = [larger_size(decoded(x * s, 10), 200, 10, most=MOST, known=huge) for s in (1, scale)]
     assert sizes[0] == sizes[1] is not None
-
-
-def test_the_ceiling_is_the_largest_weight_until_a_key_repeats():
-    keys, weights = np.arange(100_000, dtype=np.uint64), -np.arange(100_000)
-    assert ceiling_of(keys, weights) == 99_999
-    keys[-1] = keys[-100]
-    assert ceiling_of(keys, weights) == math.inf

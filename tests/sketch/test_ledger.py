@@ -122,10 +122,8 @@ def test_a_few_keys_take_little_memory():
     assert len(pickle.dumps(encoder.finish())) < 10_000
 
 
-def test_a_larger_sketch_is_not_advised_where_no_key_repeats():
-    unique = np.arange(3_000_000)
-    assert Totals(encoded((unique, None))).larger_size(100, 10_000) is None
-    late_repeats = encoded((unique, None), (np.arange(1300) % 100 - 100, None))
+def test_a_larger_sketch_is_advised_for_late_repeats_among_unique_keys():
+    late_repeats = encoded((np.arange(3_000_000), None), (np.arange(1300) % 100 - 100, None))
     assert Totals(late_repeats).larger_size(100, 10_000).k > 1000
 
 
