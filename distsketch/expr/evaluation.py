@@ -7,6 +7,7 @@ on just the rows that need it, so a row that a CASE, an AND or a filter leaves o
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyarrow as pa
@@ -49,6 +50,8 @@ _ARROW_PROBLEMS = {
     "overflow": "the result overflows. Cast a number to double, or to a wider decimal",
     "divide by zero": "it divides by zero. Write nullif(DIVISOR, 0) to get null there",
 }
+# The values of calls that read no column, as `date '2024-02-01'`. Each is computed once.
+_CONSTANTS: WeakKeyDictionary[Call, Value] = WeakKeyDictionary()
 
 
 def evaluate(node: Node, rows: Rows) -> Value:
@@ -60,6 +63,12 @@ def evaluate(node: Node, rows: Rows) -> Value:
     assert isinstance(node, Call)
     if node.name == UNNEST:
         return rows.arrays[node]
+    if not node.inputs and node not in _CONSTANTS:
+        _CONSTANTS[node] = _computed(node, rows)
+    return _computed(node, rows) if node.inputs else _CONSTANTS[node]
+
+
+def _computed(node: Call, rows: Rows) -> Value:
     arrays = [rows.arrays[name] for name in node.inputs]
     is_coded = arrays and all(pa.types.is_dictionary(array.type) for array in arrays)
     if is_coded and (len(arrays) == 1 or node.name not in ("AND", "OR")):

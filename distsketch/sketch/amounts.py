@@ -230,6 +230,12 @@ def _without_shared_zeros(values: Array, scale: int) -> tuple[Array, int]:
 def _low_words(words: Array) -> tuple[Array, bool]:
     """Return the lowest word of each wide integer, and whether the others are all just its sign."""
     values, excess = np.empty(len(words), np.int64), 0
+    if words.shape[1] == 2:  # The usual decimals. With a fixed step, the loop is vectorised.
+        pairs = words.reshape(-1)
+        for row in range(len(values)):
+            values[row] = pairs[2 * row]
+            excess |= pairs[2 * row + 1] ^ (pairs[2 * row] >> 63)
+        return values, excess == 0
     for row in range(len(values)):
         values[row] = words[row, 0]
         for word in range(1, words.shape[1]):

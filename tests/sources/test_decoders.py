@@ -1,6 +1,8 @@
 """Large chunks go to Polars, and small files are read together. The rows are the same."""
 
 import os
+import subprocess
+import sys
 
 import duckdb
 import numpy as np
@@ -89,6 +91,15 @@ def test_a_zone_that_polars_lacks_prints_nothing(tmp_path, table, capfd):
     _, read = large_job(tmp_path, table.append_column("local", times), ["text", "local"])
     assert column_of(read()) == table["text"].chunk(0)
     assert capfd.readouterr().err == ""
+
+
+def test_decoding_with_polars_does_not_import_pandas(tmp_path, table):
+    large_job(tmp_path, table, ["text"])
+    program = (
+        "import sys, distsketch; distsketch.top(sys.argv[1], 'text');"
+        "assert 'polars' in sys.modules and 'pandas' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", program, tmp_path], check=True)
 
 
 def test_a_small_job_does_without_polars(tmp_path, table, decoded):

@@ -203,8 +203,13 @@ class ColumnReader:
         if values is None:
             yield from self._read_by_arrow([group], {name: column}, forms)
             return
-        for batch in resized(pa.table([values], [name]).to_batches()):
-            yield RawBatch(len(batch), {name: column_at(batch, [name])}, {})
+        whole = pa.Table.from_arrays([values], [name]).to_batches()
+        *parts, last = (column_at(batch, [name]) for batch in resized(whole))
+        # Callers hold the last batch while the next chunk is decoded. As a copy, it holds no more.
+        parts.append(pa.concat_arrays([unwrapped(last)]))
+        del values, whole, last
+        while parts:
+            yield RawBatch(len(parts[0]), {name: parts.pop(0)}, {})
 
     def _reader(self, coded: tuple[int, ...], int96_unit: str) -> pq.ParquetFile:
         if (coded, int96_unit) not in self._readers:

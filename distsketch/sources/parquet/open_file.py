@@ -44,19 +44,19 @@ _READER_OPTIONS = {
 
 def attempts(location: Location) -> Iterator[AbstractContextManager[None]]:
     """Give a context for each try at reading a file. The last one raises, and names the file."""
+    return (_attempt(location, pause) for pause in (*_PAUSES, None))
 
-    @contextmanager
-    def attempt(pause: float | None) -> Iterator[None]:
-        try:
-            yield
-        except (DistsketchError, MemoryError):
-            raise
-        except Exception as error:  # Each filesystem has exceptions of its own.
-            if pause is None:
-                raise _unreadable(location, error) from None
-            time.sleep(pause)
 
-    return map(attempt, (*_PAUSES, None))
+@contextmanager
+def _attempt(location: Location, pause: float | None) -> Iterator[None]:
+    try:
+        yield
+    except (DistsketchError, MemoryError):
+        raise
+    except Exception as error:  # Each filesystem has exceptions of its own.
+        if pause is None:
+            raise _unreadable(location, error) from None
+        time.sleep(pause)
 
 
 class OpenFile:

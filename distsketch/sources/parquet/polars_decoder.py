@@ -77,7 +77,8 @@ class PolarsDecoder:
         try:
             place = self._frame.collect_schema().names().index(column.path[0])
             frame = self._frame.select(pl.nth(place)).slice(first_row, rows).collect()
-            values = pa.table(frame).column(0)
+            # Not `pa.table`, which imports pandas.
+            values = pa.RecordBatchReader.from_stream(frame).read_all().column(0)
         except (Exception, pl.exceptions.PanicException):
             return None
         expected = _VIEWS.get(column.raw_type) or value_type(column.raw_type)
