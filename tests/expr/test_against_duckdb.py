@@ -67,6 +67,7 @@ date_part('hour', z)   dayname(z)   monthname(day)   date_trunc('year', z)
 date_trunc('quarter', t)   date_trunc('month', day)   date_trunc('week', z)   date_trunc('day', z)
 date_trunc('hour', t)   date_trunc('minute', z)   date_trunc('second', t)
 strftime(z, '%Y-%m-%d %H:%M:%S')   strftime(t, '%y %j %a %b %I%p %G-%V %u %w %%')   day + j
+strptime(strftime(t, '%d/%m/%Y %H:%M'), '%d/%m/%Y %H:%M')
 day - 1   day - date '2024-01-01'   day + interval 1 month   t - interval '1 year 2 hours'
 z + interval 1 day   z - interval 90 minutes   interval '1 week' + z   epoch(t - day)
 t - day > interval 6 hours   date_diff('day', day, t)   date_diff('month', t, day)
