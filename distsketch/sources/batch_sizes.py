@@ -9,6 +9,7 @@ from distsketch.expr.query import Batch
 
 # Enough rows that the Python around each batch costs little, unless they exceed the bytes.
 BATCH_ROWS, _BATCH_BYTES = 1 << 17, 8 << 20
+_SMALL_SHARE = 1 / 8  # Of that, past which copying a batch costs more than the Python it saves.
 _VIEW_BYTES = 16  # A string view is its length as an int32, and then where to find its text.
 
 
@@ -83,6 +84,24 @@ def gathered(batches: Iterable[Batch]) -> Iterator[Batch]:
         run.append(batch)
         rows += len(batch.keys[0])
         size += sum(column.nbytes for column in columns_of(batch))
+    yield from _joined(run)
+
+
+def small_ones_joined(batches: Iterable[Batch]) -> Iterator[Batch]:
+    """Yield the same rows, with small batches of one schema joined. They get the first's source."""
+    run: list[Batch] = []
+    fullness = 0.0
+    for batch in batches:
+        size = sum(column.get_total_buffer_size() for column in columns_of(batch))
+        share = max(len(batch.keys[0]) / BATCH_ROWS, size / _BATCH_BYTES, 1 / 1024)
+        if run and (share > _SMALL_SHARE or _shape(batch)[1] != _shape(run[0])[1]):
+            yield from _joined(run)
+            fullness = 0.0
+        run.append(batch)
+        fullness += share
+        if fullness > _SMALL_SHARE:
+            yield from _joined(run)
+            fullness = 0.0
     yield from _joined(run)
 
 

@@ -20,6 +20,7 @@ from distsketch.keys.arrays import VIEWS, taken, unwrapped, value_type
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.rows.hasher import RowHasher, short_contents, short_ids
 from distsketch.rows.sketch import RowContents, RowEncoder
+from distsketch.sources.batch_sizes import small_ones_joined
 from distsketch.sources.dataset import Scan, ShardedScan
 
 # A row's place is its number in its shard, plus the shard's number times this.
@@ -55,7 +56,7 @@ def shard_readers(scan: Scan) -> list[Reader] | None:
 
 
 def _conformed(conform: Callable[[Batch], Batch], read: Reader) -> Iterator[Batch]:
-    return map(conform, read())
+    return small_ones_joined(map(conform, read()))
 
 
 def encoded(scan: Scan, hasher: RowHasher) -> Graph:
@@ -66,7 +67,7 @@ def encoded(scan: Scan, hasher: RowHasher) -> Graph:
 
 def _encode_shard(hasher: RowHasher, query: Query, batches: Iterable[Batch]) -> RowContents:
     encoder = RowEncoder(hasher)
-    for batch in batches:
+    for batch in small_ones_joined(batches):
         with naming(batch.source):
             encoder.add(batch.keys)
     return encoder.contents

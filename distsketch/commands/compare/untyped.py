@@ -29,6 +29,7 @@ _OF_FAMILY = {
     "time": pa.time64("us"),
     "duration": pa.duration("us"),
 }
+_NESTED = {"list", "map", "struct"}
 
 
 def types_of(
@@ -101,15 +102,22 @@ def _types_like(
     """Return the type that the other side has for each of a side's columns of text with no type.
 
     `pairs` gives the other side's name for each column, and `other_paths` the types that were
-    chosen for its partitions.
+    chosen for its partitions. Raises `UsageError` for a nested column of a sketch.
     """
     types = {}
     for name in side.untyped & pairs.keys():
         if isinstance(other, Table):
             types[name] = other_paths.get(pairs[name]) or other.type_of(pairs[name])
         elif "text" not in (kinds := other.kinds.of_column(other.hasher.keys[pairs[name]])):
+            if nested := kinds & _NESTED:
+                raise UsageError(
+                    f"The sketch has {min(nested)}s in the column '{name}', and does not record "
+                    "their types, so text cannot be read like them. Compare with the data, or "
+                    f"make the sketch with --ignore {name}."
+                )
             types[name] = next((type_ for kind, type_ in _OF_FAMILY.items() if kind in kinds), None)
-    return {name: type_ for name, type_ in types.items() if type_ is not None}
+    # The text of a UUID equals its 16 bytes as it is.
+    return {name: type_ for name, type_ in types.items() if type_ not in (None, pa.binary(16))}
 
 
 def _types_of_all_values(

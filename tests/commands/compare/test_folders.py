@@ -78,3 +78,17 @@ def test_where_chooses_among_row_sketches_by_label(tmp_path):
     assert compare(sketches / "day=2.sketch", data, where="true").counts["added"] == 2
     with pytest.raises(DistsketchError, match="None of the 3 sketches passes day=9"):
         compare(sketches, data, where="day=9")
+
+
+def test_small_files_of_several_types_are_compared_as_they_are(tmp_path):
+    parts = [pa.array(["a", "b"]), pa.array(["c"]), pa.array(["d", None]).dictionary_encode()] * 2
+    for number, part in enumerate(parts):
+        ids = pa.array(range(10 * number, 10 * number + len(part)), pa.int8() if number else None)
+        pq.write_table(pa.table({"id": ids, "v": part}), tmp_path / f"{number}.parquet")
+    whole = pa.table(
+        {"id": [0, 1, 10, 20, 21, 30, 31, 40, 50, 51], "v": [*"abcd", None, *"abxd", None]}
+    )
+    for before in (tmp_path, encode(tmp_path, rows=True, id="id")):
+        assert [item["after"] for item in compare(before, whole, "id").items] == [
+            {"id": 40, "v": "x"}
+        ]

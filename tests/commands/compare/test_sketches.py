@@ -211,3 +211,12 @@ def test_what_a_sketch_overlooks_is_told_unless_it_was_asked_for():
     assert "'seen'" in ignored
     assert "--round 2" in rounded
     assert compare(stored, BEFORE, ignore="SEEN", round=2).notes == []
+
+
+def test_text_is_not_compared_with_a_sketch_of_lists_whose_types_it_cannot_know(tmp_path):
+    table = pa.table({"id": [1], "tags": [[1, 2]]})
+    (tmp_path / "export.jsonl").write_text('{"id": 1, "tags": [1, 2]}\n')
+    assert compare(table, tmp_path / "export.jsonl").equal
+    with pytest.raises(DistsketchError, match="lists in the column 'tags'"):
+        compare(sketch(table), tmp_path / "export.jsonl")
+    assert compare(sketch(table, ignore="tags"), tmp_path / "export.jsonl").equal

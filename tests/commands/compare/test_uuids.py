@@ -46,3 +46,11 @@ def test_a_sketch_that_does_not_record_the_case_still_compares_and_merges(tmp_pa
     comparison = compare(tmp_path, table)
     assert comparison.equal
     assert "case of UUIDs is not compared in 'u'" in comparison.notes[0]
+
+
+def test_uuids_in_csv_meet_columns_of_16_bytes(tmp_path):
+    token = uuid.UUID(int=0xABC)
+    (tmp_path / "export.csv").write_text(f"u\n{token}\n")
+    for type_ in (pa.binary(16), pa.uuid()):
+        stored = pa.table({"u": pa.array([token.bytes], type_)})
+        assert compare(stored, tmp_path / "export.csv").equal
