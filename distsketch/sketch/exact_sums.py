@@ -101,7 +101,7 @@ class ExactSums:
         if own.layout == extent.layout:
             words = self.words
         elif (own.kind, own.scale) != (extent.kind, extent.scale):
-            words = _as_words([self.amounts(column) for column in self.columns], extent)
+            words = self._in_other_units(extent)
         else:
             words = np.zeros((len(self.words), extent.words, self.words.shape[2]), u64)
             start = (own.exponent - extent.exponent) // 64
@@ -158,6 +158,15 @@ class ExactSums:
             return self.amounts(column, minus)
         floats = _as_floats(frozen(self._difference(column, minus)), self.extent.exponent)
         return Amounts(floats / 10.0**self.extent.scale if self.extent.scale else floats, "float")
+
+    def _in_other_units(self, extent: Extent) -> Array:
+        """Return the words of integers or decimals as floats, or with more decimal places."""
+        if extent.kind == "float" or replace(extent, mass=self.extent.mass).words == 1:
+            return _as_words([self.roughly(column) for column in self.columns], extent)
+        factor = 10 ** (extent.scale - self.extent.scale)
+        integers = np.array([self.integers(column) for column in self.columns]) * factor
+        words = [(integers >> 64 * word) % 2**64 for word in range(extent.words)]
+        return np.stack(words, axis=1).astype(u64)
 
     def _difference(self, column: int, minus: int | None) -> Array:
         if column in self.columns:

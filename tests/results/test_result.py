@@ -74,6 +74,12 @@ def test_a_date_beyond_pythons_range_reaches_pandas():
 
 
 def test_a_total_that_was_taken_for_rounding_says_so_when_asked_by_name():
-    sketch = sketch_of(["a", "a", "a", "b", "c"], [1e17, 1.0, -1e17, 5e3, 4e3])
+    sketch = sketch_of(["a", "a", "a", "b", "c"], [0.1, 0.2, -0.3, 5e3, 4e3])
     assert "count as float rounding" in sketch.estimate(["a"]).summary
     assert sketch.decode(1).summary.startswith("Exact: the largest of 2 keys.")
+
+
+def test_a_whole_row_that_rounding_could_hide_gets_an_interval():
+    result = sketch_of(["a", "a", "a"], [1e17, 1.0, -1e17]).estimate(["a"])
+    assert not result.exact
+    assert result.low[0] < 1 < result.high[0]
