@@ -225,3 +225,21 @@ def test_the_advice_on_a_long_tail_is_near_what_is_needed():
 def test_a_very_long_list_needs_no_k():
     result = distsketch.top(BABYNAMES / "decade=1880", "name", "births", n=1_000_000)
     assert result.summary == f"Exact and complete: {len(result):,} keys in all."
+
+
+@pytest.mark.parametrize("late", [Decimal("-0.000000001"), 0.5])
+def test_finer_weights_may_come_after_a_sum_over_all_keys_has_passed_64_bits(tmp_path, late):
+    weights = np.arange(10**9, 10**9 + 20) * (10**9 if isinstance(late, float) else -1)
+    write(tmp_path / "0.parquet", k=np.arange(20), w=weights)
+    write(tmp_path / "1.parquet", k=[19], w=[late])
+    result = distsketch.top(tmp_path, "k", "w", n=1)
+    assert as_dict(result) == {19: int(weights[19]) + late}
+    assert result.total == sum(weights.tolist()) + late
+
+
+def test_no_cost_is_told_where_the_sketch_gave_the_true_answer():
+    table = pa.table({"k": np.arange(50_000), "w": np.random.default_rng(0).permutation(50_000)})
+    result, passes = with_passes("top", datasets=table, key="k", weight="w", n=1, memory="100kB")
+    assert passes[-1] == "Encoding"
+    assert (result.exact, result.complete) == (True, True)
+    assert not any("sketch" in note for note in result.notes)

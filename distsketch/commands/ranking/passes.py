@@ -22,8 +22,8 @@ from distsketch.sources.memory.readers import READ_ONCE
 
 def answer(question: Question, runner: Runner) -> Findings:
     """Return the question's list. Raises `UsageError` if --exact cannot be met."""
-    findings = _true_findings(question, runner) if question.wants_true_answer else None
-    findings = findings or sketch_pass.findings_of(question, runner)
+    find = _true_findings if question.wants_true_answer else sketch_pass.findings_of
+    findings = find(question, runner)
     if wanted := recount.lacking(question, findings):
         if question.is_repeatable:
             findings = recount.recounted(question, findings, wanted, runner)
@@ -51,24 +51,29 @@ def _answer_in_task(question: Question) -> Result:
         return Result(answer(question, runner)).with_notes(notes.told())
 
 
-def _true_findings(question: Question, runner: Runner) -> Findings | None:
-    """Return the true list, or None if that takes too many passes, having said what it would."""
+def _true_findings(question: Question, runner: Runner) -> Findings:
+    """Return the true list or, if that takes too many passes, a sketch's and a note of the cost."""
     search = Search.begin(question, runner)
-    if _has_few_changes(search):
-        findings = sketch_pass.findings_of(question, runner)
-        if all(listing.explained for listing in findings.listings):
-            return findings
+    sketched = sketch_pass.findings_of(question, runner) if _has_few_changes(search) else None
+    if sketched and _is_true(sketched):
+        return sketched
     while search.share_in_doubt:
         needed = search.passes + search.passes_left
         if needed > MOST_PASSES and not question.exact:
-            _tell_cost(question, runner, needed)
-            return None
+            sketched = sketched or sketch_pass.findings_of(question, runner)
+            if not _is_true(sketched):
+                _tell_cost(question, runner, needed)
+            return sketched
         if search.passes == 1:
             notes.tell("A key that was not counted may belong in the list: reading the data again.")
         elif search.passes == 2:
             notes.tell(f"That will take about {needed:,} passes in all. More --memory saves some.")
         search = search.further(runner)
     return search.findings
+
+
+def _is_true(sketched: Findings) -> bool:
+    return all(listing.explained for listing in sketched.listings)
 
 
 def _has_few_changes(search: Search) -> bool:
