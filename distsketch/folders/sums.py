@@ -306,18 +306,27 @@ def compare_sides(
     """Warn if two sides measure different things. Two ranges of the same columns do not.
 
     Raises if they read one column on the clocks of two zones, which shows changes where none is.
+    Where only --by read it, that is a note: two sites may well be compared by their local days.
     """
     for column, zone in before.zones.items():
-        if (other := after.zones.get(column, zone)) != zone:
-            raise DistsketchError(
-                f"The sides read the clock of the column '{column}', whose zone is {zone} in "
-                f"{names[0]}, but {other} in {names[1]}. Encode again. {zone_advice(column)}"
-            )
+        if (other := after.zones.get(column, zone)) == zone:
+            continue
+        clash = (
+            f"The sides read the clock of the column '{column}', whose zone is {zone} in "
+            f"{names[0]}, but {other} in {names[1]}."
+        )
+        if column in _columns_read(before) | _columns_read(after):
+            raise DistsketchError(f"{clash} Encode again. {zone_advice(column)}")
+        tell(f"{clash} So each has its own local periods.")
     if not before.key or not after.key:
         return
     is_same = (before.key, before.weight) == (after.key, after.weight)
     if not is_same or _filtered_columns(before) != _filtered_columns(after):
         warn_of_mixed({before.measure: names[0], after.measure: names[1]})
+
+
+def _columns_read(origin: Origin) -> set[str]:
+    return {name.lower() for name in Query.of(origin.key, origin.weight, origin.where).candidates}
 
 
 def _filtered_columns(origin: Origin) -> set[str]:

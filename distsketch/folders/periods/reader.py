@@ -15,6 +15,7 @@ from distsketch.errors import DistsketchError
 from distsketch.execution.graph import Stage
 from distsketch.execution.runners import Runner
 from distsketch.expr.columns import UnknownColumnError
+from distsketch.expr.formula import zone_advice
 from distsketch.folders.periods.slices import (
     Order,
     Plan,
@@ -26,7 +27,7 @@ from distsketch.folders.periods.slices import (
 from distsketch.keys.kinds import KeyType, KeyTypes
 from distsketch.sketch.contents import Contents
 from distsketch.sources.datafile import DataFile
-from distsketch.sources.dataset import Dataset
+from distsketch.sources.dataset import Dataset, Scan, origin_of
 from distsketch.sources.files import FileDataset, FileScan, Reader
 from distsketch.sources.open import bind_one
 from distsketch.sources.shard_encoder import Part, sketch_of
@@ -50,6 +51,8 @@ class PeriodReader:
     plan: Plan
     runner: Runner
     dataset: Dataset
+    # The zone of each column whose clock is read: in the folder's sketches, and then in the data.
+    zones: dict[str, str]
 
     def files(self, wanted: Sequence[Wanted], files: Mapping[int, DataFile]) -> Iterator[Step]:
         """Read what is wanted from some of the data's `files`."""
@@ -71,6 +74,7 @@ class PeriodReader:
         """Read a table in memory or a stream, as if it were one file."""
         recipe = self.plan.recipe
         scan = bind_one(self.dataset, recipe.reading, self._key_types)
+        self._check_zones(scan)
         slice_shard = partial(slice_batches, self.plan, wanted)
         tasks = scan.tasks(
             "slice-shard", slice_shard, least_rows=recipe.parameters.least_shard_rows
@@ -93,7 +97,18 @@ class PeriodReader:
                 raise
             scan = bind_one(dataset, query, self._key_types)
         assert isinstance(scan, FileScan)
+        self._check_zones(scan)
         return scan
+
+    def _check_zones(self, scan: Scan) -> None:
+        """Record a scan's zones, or raise `DistsketchError` if the sketches have others."""
+        for column, zone in origin_of(scan.query, [], []).zones.items():
+            if self.zones.setdefault(column, zone) != zone:
+                raise DistsketchError(
+                    f"The zone of the column '{column}' is {zone} in the new rows, but "
+                    f"{self.zones[column]} in the folder's sketches, so their clocks differ. "
+                    f"Rewrite them in that zone, or start another folder. {zone_advice(column)}"
+                )
 
     def _sliced(self, read: Reader, orders: list[list[Order]]) -> Iterator[Slices]:
         """Run a task for each shard, and then for whatever those had no room for."""

@@ -1,7 +1,7 @@
 """What a run of `encode --by` is asked for, and what identifies a file's rows under it."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from distsketch.expr.query import Query
@@ -76,12 +76,16 @@ class Recipe:
         """All that decides the periods of a file's rows, besides what its identity covers."""
         return "; ".join([self.by, *self.partition_types])
 
-    def origin(self, name: str, files: Iterable[int], paths: Iterable[int]) -> Origin:
+    def origin(
+        self, name: str, files: Iterable[int], paths: Iterable[int], zones: Mapping[str, str]
+    ) -> Origin:
         """Describe the sketch of a period that holds the files with these identities and paths."""
         period = Period(self.by, name, self.partition_types, frozenset(paths))
         mark = self.mark(name)
         parts = [file ^ mark for file in sorted(files)]
-        return replace(origin_of(self.recorded, self.sources, parts), period=period)
+        return replace(
+            origin_of(self.recorded, self.sources, parts), period=period, zones=dict(zones)
+        )
 
     def mark(self, name: str) -> int:
         """Return what turns a file's identity into that of its rows of one period, by XOR."""

@@ -10,7 +10,7 @@ from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
 from distsketch.folders import labels
 from distsketch.folders.periods import moves
-from distsketch.folders.periods.folder import Choices, Folder, Index, Record
+from distsketch.folders.periods.folder import Choices, Folder, Header, Index, Record
 from distsketch.folders.periods.outcome import Outcome, refusal
 from distsketch.folders.periods.period import Action, Listing, Period, Question, decide
 from distsketch.folders.periods.reader import PeriodReader, Spill, Step
@@ -66,9 +66,13 @@ class Update:
         sizes = {n: p.parameters for n, p in self._periods.items()}
         sizes = {name: size for name, size in sizes.items() if size != recipe.parameters}
         plan = Plan(recipe, self._kinds(), sizes, budget.per_task // _TASK_SHARE)
-        reader, room = PeriodReader(plan, runner, self._dataset), budget.total // _SPILL_SHARE
+        zones = {name: z for each in self._headers() for name, z in each.origin.zones.items()}
+        reader, room = (
+            PeriodReader(plan, runner, self._dataset, zones),
+            budget.total // _SPILL_SHARE,
+        )
         with closing(Spill(plan, room)) as new, closing(Spill(plan, room)) as counted:
-            writer = Writer(recipe, self._folder, self._listing, new, counted)
+            writer = Writer(recipe, self._folder, self._listing, new, counted, zones)
             # With nothing in doubt, sketches are written on the way, so that a kill loses little.
             in_doubt = any(p.lost or p.kept or self._unconfirmed(p) for p in self._periods.values())
             for step in self._new_rows(reader):
@@ -225,14 +229,18 @@ class Update:
             return bool(self._dataset.only([file]).schema(self._recipe.reading))
         return False
 
-    def _kinds(self) -> KeyTypes:
-        """Return the kind of key in the sketches that new rows must combine with."""
-        kinds: KeyTypes = ()
+    def _headers(self) -> Iterator[Header]:
+        """Yield the headers of the sketches that new rows must combine with."""
         for period in self._periods.values():
             header = period.record.header if period.record else None
             if header and period.same_options and (period.counted or not period.overwritten):
-                with suppress(DistsketchError):  # If they differ already, a merge says which.
-                    kinds = unite(kinds, header.key_types)
+                yield header
+
+    def _kinds(self) -> KeyTypes:
+        kinds: KeyTypes = ()
+        for header in self._headers():
+            with suppress(DistsketchError):  # If they differ already, a merge says which.
+                kinds = unite(kinds, header.key_types)
         return kinds
 
     def _pruned(self, query: Query) -> list[DataFile]:

@@ -1,6 +1,6 @@
 """Making the next sketch of a period, from the stored one and the rows that were read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from distsketch.errors import DistsketchError
@@ -19,6 +19,7 @@ class Writer:
     listing: Listing
     new: Spill  # The rows of files that the sketches lack.
     counted: Spill  # For a period with lost files, the rows of the others that its sketch has.
+    zones: Mapping[str, str]  # Those of `PeriodReader`, which has them before it gives any rows.
 
     def lost(self, period: Period) -> Contents:
         """Return the sketch of a period's lost files."""
@@ -73,4 +74,4 @@ class Writer:
 
     def _labelled(self, contents: Contents, name: str, kept: set[int], files: set[int]) -> Contents:
         paths = [self.listing.paths[file] for file in files if file in self.listing.paths]
-        return replace(contents, origin=self.recipe.origin(name, kept | files, paths))
+        return replace(contents, origin=self.recipe.origin(name, kept | files, paths, self.zones))

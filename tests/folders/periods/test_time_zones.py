@@ -56,6 +56,34 @@ def test_an_hour_that_the_clocks_repeat_is_two_periods_in_order(cli, tmp_path):
     assert "missing" not in notes
 
 
+def zoned(path, zone, day=1):
+    at = pa.array([dt.datetime(2024, 2, day, 12, tzinfo=dt.UTC)], pa.timestamp("us", zone))
+    write(path, at=at, k=["a"])
+
+
+def test_new_files_must_have_the_zone_of_the_folder(cli, tmp_path):
+    encode = ["encode", "d", "--key", "k", "--by", "date(at) as day", "-o", "s", "-k", 3]
+    zoned(tmp_path / "d/1.parquet", "Europe/Berlin")
+    cli(*encode)
+    zoned(tmp_path / "d/2.parquet", "Asia/Tokyo", day=2)
+    assert "is Asia/Tokyo in the new rows, but Europe/Berlin in" in cli(*encode, status=1).err
+    assert [path.name for path in (tmp_path / "s").glob("*.sketch")] == ["day=2024-02-01.sketch"]
+    zoned(tmp_path / "d/1.parquet", "Asia/Tokyo")  # All of it is rewritten, so the folder follows.
+    cli(*encode, "--overwritten", "forget")
+    zoned(tmp_path / "d/3.parquet", "Asia/Tokyo", day=3)
+    cli(*encode)
+
+
+@pytest.mark.parametrize(("key", "status"), [("hour(at)", 1), ("k", 0)])
+def test_a_diff_across_zones_stops_unless_only_the_periods_are_local(cli, tmp_path, key, status):
+    for name, zone in {"a": "Europe/Berlin", "b": "Asia/Tokyo"}.items():
+        zoned(tmp_path / f"{name}.parquet", zone)
+        cli("encode", f"{name}.parquet", "--key", key, "--by", "date(at) as day", "-o", name)
+    for after in ("b", "b.parquet") if status else ("b",):
+        told = cli("diff", "a", after, status=status).err
+        assert "zone is Europe/Berlin in before, but Asia/Tokyo in after" in told
+
+
 @pytest.mark.parametrize(
     ("time", "zone", "local"),
     [
