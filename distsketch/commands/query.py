@@ -22,4 +22,4 @@ def run(request: Request, runner: Runner) -> Result:
     check_filters(chosen, totals.contents.origin.where)
     keys = asked_keys.read(request.keys, totals)
     listing = named(totals, keys.indices, keys.names, keys.types)
-    return Result(Findings(subject_of(totals.contents), (listing,)), missing_from(chosen))
+    return Result(Findings(subject_of(totals.contents), (listing,)), absent=missing_from(chosen))

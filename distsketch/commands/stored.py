@@ -80,7 +80,7 @@ def result_of(findings: Findings, sides: Sequence[Chosen | None], runner: Runner
             for each in findings.listings
         )
         findings = replace(findings, listings=tuple(listings))
-    return Result(findings, missing_from(*sides))
+    return Result(findings, absent=missing_from(*sides))
 
 
 def following(request: Request, sketch: Contents, where: Sequence[str]) -> Query:

@@ -14,13 +14,12 @@ from distsketch.folders.finder import Stored, find
 from distsketch.folders.members import Pairs, Roles, in_order, spelled
 from distsketch.notes import tell
 from distsketch.results.missing import Missing
-from distsketch.results.text import listed
 from distsketch.sources.listing import some
 from distsketch.storage.location import StorageOptions
 
 _RUNS_NAMED = 8  # Of missing periods.
 
-# A member, and a period for which it has no sketch.
+# A member, and a period for which it has no sketch. With no labels, it stands for every member.
 _Absence = tuple[Pairs, Pairs]
 
 
@@ -47,6 +46,7 @@ class Chosen:
     calendar: Calendar | None = None  # Of all the periods that there were to choose from.
     gaps: Sequence[Sequence[str]] = ()  # Runs of periods that pass, and have no sketch.
     absences: Sequence[_Absence] = ()
+    left_out: Sequence[_Absence] | None = None  # With --matched, those of the members it left out.
 
     @property
     def label(self) -> str | None:
@@ -110,25 +110,34 @@ def choose_sides(
     sides = _settled(sides, choice)
     if len(sides) == 2:
         _tell_overlap(sides["before"], sides["after"])
+        most = max(len(side.periods) for side in sides.values())
+        sides = {name: _with_outages(side, most) for name, side in sides.items()}
     return sides
 
 
 def missing_from(*sides: Chosen | None) -> Missing:
-    """Return the sketches that the members lack, with their labels spelled as JSON has keys."""
+    """Return the sketches that the members lack, and those for which --matched left any out."""
     chosen = [side for side in sides if side]
-    absences = list(dict.fromkeys(absence for side in chosen for absence in side.absences))
-    entries = [dict(member + period) for member, period in absences]
+    every = [sketch for side in chosen for sketch in side.every]
+    missing = _as_missing([absence for side in chosen for absence in side.absences], every)
+    if all(side.left_out is None for side in chosen):
+        return missing
+    left_out = [absence for side in chosen for absence in side.left_out or ()]
+    return replace(missing, left_out=_as_missing(left_out, every))
+
+
+def _as_missing(absences: Sequence[_Absence], every: Sequence[Stored]) -> Missing:
+    """Spell labels as JSON has keys, in the types that they have among `every` sketch."""
     periods: dict[Pairs, list[Pairs]] = {}
-    for member, period in absences:
+    for member, period in set(absences):
         periods.setdefault(member, []).append(period)
+    periods = {member: in_order(periods[member]) for member in in_order(periods)}
+    entries = [dict(member + period) for member in periods for period in periods[member]]
     for name in {name for entry in entries for name in entry}:
-        texts = list({s.labels[name] for side in chosen for s in side.every if name in s.labels})
+        texts = list({own[name] for own in (*entries, *(s.labels for s in every)) if name in own})
         keys = dict(zip(texts, labels.as_keys(name, texts).json(), strict=True))
         entries = [e | {name: keys[e[name]]["key"]} if name in e else e for e in entries]
-    described = {
-        spelled(member): [spelled(period) for period in in_order(periods[member]) if period]
-        for member in in_order(periods)
-    }
+    described = {spelled(who): [*map(spelled, filter(None, when))] for who, when in periods.items()}
     return Missing(entries, described)
 
 
@@ -199,20 +208,32 @@ def _last_two_ranges(chosen: Chosen, length: int) -> dict[str, Chosen]:
             f"--last {length} compares {count(length, 'period')} with the {length:,} before, so it "
             f"needs {2 * length:,}, and the sketches have {len(periods):,}."
         )
-    return {"before": _within(chosen, periods[-2 * length : -length]), "after": after}
+    before = _within(chosen, periods[-2 * length : -length])
+    gaps = [run for run in _within(chosen, periods[-2 * length :]).gaps if run not in after.gaps]
+    return {"before": replace(before, gaps=gaps), "after": after}
 
 
 def _with_absences(chosen: Chosen, asked: Sequence[Stored], held: Sequence[Stored]) -> Chosen:
-    """Expect each member of the `asked` sketches in each period, and see which are not `held`."""
+    """Find the sketches that are expected, and not `held`.
+
+    A member of the `asked` sketches is expected in each period, and any other from its first on.
+    So one that has gone silent stays missing, however long ago that was.
+    """
     roles = chosen.roles
     if not roles.member:
         return chosen
     present = {(roles.member_of(each.labels), roles.period_of(each.labels)) for each in held}
+    places = {period: place for place, period in enumerate(roles.periods(chosen.every))}
+    starts = dict.fromkeys(roles.members(asked), 0)
+    for sketch in chosen.every:
+        if (period := roles.period_of(sketch.labels)) is not None:
+            member = roles.member_of(sketch.labels)
+            starts[member] = min(places[period], starts.get(member, len(places)))
     absent = [
         (member, period)
-        for member in filter(None, roles.members(asked))
+        for member in filter(None, in_order(starts))
         for period in chosen.periods
-        if (member, period) not in present
+        if places.get(period, 0) >= starts[member] and (member, period) not in present
     ]
     # Labels are typed by all their values, so the filters see the folder's beside these.
     rows = [
@@ -231,31 +252,30 @@ def _settled(sides: dict[str, Chosen], choice: Choice) -> dict[str, Chosen]:
         has_periods = len(_values(side.every, side.label)) > 1
         if side.label_filters or side.gaps or choice.last or (name and has_periods):
             tell(_described(side, name))
-    _tell_of_silent(list(sides.values()))
-    lacking = {member for side in sides.values() for member, _ in side.absences}
-    if not choice.matched or not lacking:
+    if not choice.matched:
         return sides
+    lacking = {member for side in sides.values() for member, _ in side.absences}
     who, matched = missing_from(*sides.values()).text, {}
     for name, side in sides.items():
         kept = [each for each in side.sketches if side.roles.member_of(each.labels) not in lacking]
         if not kept:
             raise DistsketchError(f"--matched leaves nothing: {who}.")
-        matched[name] = replace(side, sketches=kept, absences=())
-    tell(f"Left out by --matched: {who}.")
+        matched[name] = replace(side, sketches=kept, absences=(), left_out=side.absences)
+    if lacking:
+        tell(f"Left out by --matched: {who}.")
     return matched
 
 
-def _tell_of_silent(sides: Sequence[Chosen]) -> None:
-    """Name the members that the folder has, and that have none of the chosen periods."""
-    heard = {member for side in sides for member in side.roles.members(side.sketches)}
-    silent: list[Pairs] = []
-    for side in sides:
-        if side.roles.member:
-            roles = side.roles
-            on_member = [f for f in side.label_filters if not labels.is_about(f, roles.period)]
-            silent += [m for m in roles.members(_passing(side.every, on_member)) if m not in heard]
-    if names := [spelled(member) for member in in_order(silent) if member]:
-        tell(f"No sketch for any of these periods: {listed(names)}.")
+def _with_outages(side: Chosen, periods: int) -> Chosen:
+    """Count the periods that no member has as missing, if they leave a side short of `periods`.
+
+    Every key would seem to change. Gaps that both sides have, such as weekends, do no harm.
+    """
+    if not side.roles.member or side.roles.period != (side.label,) or len(side.periods) >= periods:
+        return side
+    gaps = [((str(side.label), text),) for run in side.gaps for text in run]
+    outages = [((), period) for period in gaps if period not in side.periods]
+    return replace(side, absences=[*side.absences, *outages])
 
 
 def _tell_overlap(before: Chosen, after: Chosen) -> None:

@@ -87,7 +87,7 @@ class HistoryReport(Report[History]):
             ),
             "exact": history.exact,
             "complete": history.complete,
-            "missing": history.missing,
+            **history.absent.json(),
         }
 
     def arrow(self, *, for_csv: bool) -> pa.Table:

@@ -103,7 +103,7 @@ class ResultReport(Report[Result]):
     def fields(self) -> dict[str, Any]:
         findings, subject = self.value.findings, self.value.findings.subject
         fields = {"items": _items(findings), **_quality(self.value), "total": self.value.total}
-        fields["missing"] = self.value.missing
+        fields |= self.value.absent.json()
         if self.value.limit is not None:
             keys = findings.items.keys.take(self.value.alert_rows).json()
             fields["alerts"] = [key.get("key", key.get("fingerprint")) for key in keys]
@@ -120,7 +120,7 @@ class ResultReport(Report[Result]):
         """Whether a sketch of this listing's group is missing."""
         subject = self.value.findings.subject
         group = json_value(subject.group_type, listing.group)
-        return any(entry.get(str(subject.per)) == group for entry in self.value.missing)
+        return any(entry.get(str(subject.per), group) == group for entry in self.value.missing)
 
     def arrow(self, *, for_csv: bool) -> pa.Table:
         return self.value.findings.arrow(csv_keys if for_csv else arrow_values, sides=self.sides)

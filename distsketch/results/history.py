@@ -1,6 +1,6 @@
 """History: the totals of some keys in each period."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +11,9 @@ from distsketch.errors import count
 from distsketch.jit import Array
 from distsketch.keys.spellings import arrow_values, decimal_array
 from distsketch.results.key_list import KeyList, ToArray
-from distsketch.results.missing import Missing
+from distsketch.results.missing import FolderValue
 from distsketch.results.text import rounded
-from distsketch.results.value import Value, renamed, to_pandas
+from distsketch.results.value import renamed, to_pandas
 
 _COLUMNS = ("period", "estimate", "low", "high")
 
@@ -28,7 +28,7 @@ class Ranking:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class History(Value):
+class History(FolderValue):
     """Keys × periods.
 
     Attributes:
@@ -39,7 +39,7 @@ class History(Value):
         low, high: A 95% interval for each total.
         exact: Whether every total is exact.
         complete: Whether no key that belongs in the list, and no member's sketch, is missing.
-        missing: As in a `Result`.
+        missing, left_out: As in a `Result`.
     """
 
     estimates: Array
@@ -52,7 +52,6 @@ class History(Value):
     weight: str  # What the totals are of.
     where: tuple[str, ...] = ()
     gaps: str = ""  # The periods of the range that have no sketch at all, for people.
-    absent: Missing = field(default_factory=Missing)
     ranking: Ranking | None = None
 
     def __len__(self) -> int:
@@ -71,10 +70,6 @@ class History(Value):
         return not self.absent and (self.ranking is None or self.ranking.complete)
 
     @property
-    def missing(self) -> list[dict[str, Any]]:
-        return self.absent.entries
-
-    @property
     def is_change(self) -> bool:
         """Whether the keys were chosen for their last period's change."""
         return self.ranking is not None and self.ranking.by == "change"
@@ -82,7 +77,7 @@ class History(Value):
     @property
     def summary(self) -> str:
         """One line on how far to trust the totals, and on whether anything is missing."""
-        return f"{self.absent.warning} {self._statement}" if self.absent else self._statement
+        return f"{self.absent.warning} {self._statement}".lstrip()
 
     @property
     def _statement(self) -> str:

@@ -1,6 +1,6 @@
 """Result: keys, their totals, and how far to trust them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -12,18 +12,17 @@ from distsketch.errors import count
 from distsketch.jit import Array
 from distsketch.keys.spellings import arrow_values, python_value
 from distsketch.results.findings import Findings, Number
-from distsketch.results.missing import Missing
+from distsketch.results.missing import FolderValue
 from distsketch.results.summary import summarise
 from distsketch.results.text import listed
-from distsketch.results.value import Value, renamed, to_pandas
+from distsketch.results.value import renamed, to_pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Value):
+class Result(FolderValue):
     """Keys and their totals, largest |total| first, or in the order asked."""
 
     findings: Findings
-    absent: Missing = field(default_factory=Missing)
     limit: Number | None = None  # What --fail-above gave.
 
     def __len__(self) -> int:
@@ -88,11 +87,6 @@ class Result(Value):
         return self.findings.complete and not self.absent
 
     @property
-    def missing(self) -> list[dict[str, Any]]:
-        """The labels of each sketch that a member of a folder lacks, among the chosen periods."""
-        return self.absent.entries
-
-    @property
     def threshold(self) -> float:
         """A key whose |total| is above this is recovered with probability 99% or more."""
         return max(listing.threshold for listing in self.findings.listings)
@@ -137,7 +131,7 @@ class Result(Value):
     @property
     def summary(self) -> str:
         """One line on how complete the answer is, and on what would help if it is not."""
-        if self.absent:
+        if self.absent.warning:
             return f"{self.absent.warning} {summarise(self.findings, lacks_rows=True)}"
         return summarise(self.findings)
 

@@ -58,9 +58,46 @@ def test_only_the_chosen_members_and_periods_can_be_missing(cli, fleet):
     assert cli("diff", "fleet", *sites, *JSON).json["complete"]
     assert cli("diff", "fleet/site=lima", "fleet/site=oslo", *JSON).json["complete"]
     assert cli("decode", "fleet", "--minus", "fleet/site=lima", *JSON).json["missing"] == ABSENT
-    last = cli("decode", "fleet", "--last", "1", *JSON)
-    assert last.json["complete"]
-    assert "No sketch for any of these periods: site=oslo." in last.err
+
+
+def test_a_site_that_has_gone_silent_stays_missing_until_it_is_retired(cli, fleet):
+    for day in (5, 6):
+        save(fleet / f"site=lima/day=2024-02-0{day}")
+        save(fleet / f"site=rome/day=2024-02-0{day}")
+    last = {"site": "oslo", "day": "2024-02-06"}
+    for command in (["diff", "fleet"], ["decode", "fleet"], ["history", "fleet", "x"]):
+        command += ["--last", "1"]
+        answer = cli(*command, *JSON).json
+        assert (answer["complete"], answer["missing"][-1]) == (False, last)
+        matched = cli(*command, "--matched", *JSON).json
+        assert (matched["missing"], matched["left_out"]) == ([], answer["missing"])
+        shown = " ".join(cli(*command, "--matched").out.split())
+        assert "Without site=oslo." in shown
+        assert "complete" not in shown
+        retired = cli(*command, "--where", "site!=oslo", "--matched", *JSON).json
+        assert (retired["complete"], retired["left_out"]) == (True, [])
+    assert distsketch.query(fleet, "x", last=1, matched=True).left_out == [last]
+    (fleet / "site=oslo").rename(fleet / ".site=oslo")
+    assert distsketch.diff(fleet, last=1).complete
+
+
+def test_a_site_is_not_missing_from_a_range_before_it_began(fleet):
+    save(fleet / "site=bern/day=2024-02-04")
+    assert distsketch.decode(fleet, where="day<2024-02-04").complete
+    assert distsketch.decode(fleet, where="day<'2024-02-04' and site!='lima'").complete
+
+
+def test_a_day_that_no_site_has_is_missing_if_it_leaves_a_side_short(cli, tmp_path):
+    for site in "ab":
+        for day in (1, 2, 4, 5):
+            save(tmp_path / f"f/site={site}/day={day}")
+    short = ["diff", "f", "--before", "day<=2", "--after", "day between 3 and 4", "--matched"]
+    answer = cli(*short, *JSON).json
+    assert (answer["complete"], answer["missing"]) == (False, [{"day": 3}])
+    assert "Incomplete: no member has a sketch for day=3. Exact" in cli(*short).out
+    level = cli("diff", "f", "--last", "2", *JSON)
+    assert level.json["complete"]
+    assert "Before: 2 periods, day=1 to 2. 1 missing: 3." in level.err
 
 
 def test_matched_compares_like_with_like(cli, fleet):
