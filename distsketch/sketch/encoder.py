@@ -7,13 +7,14 @@ from fractions import Fraction
 import numpy as np
 
 from distsketch.errors import DistsketchError
-from distsketch.jit import Array, frozen, kernel, u64
+from distsketch.jit import Array, u64
 from distsketch.keys.indexing import Keys
 from distsketch.keys.kinds import KeyTypes, unite
 from distsketch.recovery.scheme import Adder
 from distsketch.sketch.amounts import FLOAT_LIMIT, Amounts, overflow
 from distsketch.sketch.book import Book, capacity
 from distsketch.sketch.contents import Balance, Contents, blank
+from distsketch.sketch.exact_sums import ExactSums
 from distsketch.sketch.ledger import Ledger, RunningLedger
 from distsketch.sketch.name_sampler import NameCollector
 
@@ -34,9 +35,6 @@ class Encoder:
     """Adds batches to a copy of `start`. A batch that is refused changes nothing.
 
     While the ledger is whole, an encoder has no cells, and its size follows its keys.
-
-    With `hold_batches`, it may keep up to four batches and spell their keys later, when it knows
-    which names it needs. That is faster, for a caller that never changes a batch's arrays.
     """
 
     _key_types: KeyTypes
@@ -46,8 +44,8 @@ class Encoder:
     _smallest: float
     _bound: float  # No total and no cell is larger, even with the keys in the adder's queues.
 
-    def __init__(self, start: Contents, *, hold_batches: bool = False) -> None:
-        self._matrix, self._hold_batches = start.parameters.matrix, hold_batches
+    def __init__(self, start: Contents) -> None:
+        self._matrix = start.parameters.matrix
         self._begin(start)
 
     @property
@@ -119,7 +117,7 @@ class Encoder:
             keys, weights = _summed_by_code(keys, weights)
         for run_keys, run_weights in _runs(keys.by_row(), weights):
             admitted, left = self._ledger.post(run_keys.indices, run_weights.values)
-            self._namer.name(run_keys, admitted, may_wait=self._hold_batches)
+            self._namer.name(run_keys, admitted)
             if len(left.numbers):
                 self._add_to_cells(left.indices, left.weights)
                 self._turn_away(len(left.numbers), rows_before + int(left.numbers[0]))
@@ -194,8 +192,8 @@ def _rows_from(keys: Keys, run: slice) -> Keys:
 
 def _summed_by_code(keys: Keys, weights: Amounts) -> tuple[Keys, Amounts]:
     """Return one row for each entry of a dictionary that has any weight."""
-    sums = np.zeros(len(keys.indices), np.int64)
-    _add_by_code(sums, frozen(np.asarray(keys.codes)), frozen(weights.values))
+    by_code = ExactSums.of([weights]).by_code(np.asarray(keys.codes), len(keys.indices))
+    sums = by_code.amounts(0).values
     used = np.flatnonzero(sums)
     return replace(keys, codes=used.astype(np.int32)), replace(weights, values=sums[used])
 
@@ -210,9 +208,3 @@ def check_in_universe(keys: Keys, bits: int) -> None:
             f"With universe_bits = {bits}, keys must be integers from 0 to {2**bits - 1:,}, "
             "and not null. Use the default of 64 for any others."
         )
-
-
-@kernel
-def _add_by_code(sums: Array, codes: Array, weights: Array) -> None:
-    for row in range(len(codes)):
-        sums[u64(codes[row])] += weights[row]

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from distsketch.errors import DistsketchError
-from distsketch.jit import Array
+from distsketch.jit import Array, u64
 from distsketch.keys import kinds
 from distsketch.keys.arrays import from_numpy, to_numpy
 from distsketch.keys.hash_table import HashTable
@@ -18,14 +18,7 @@ from distsketch.sketch import amounts
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.book import Book, capacity
 from distsketch.sketch.contents import Balance, Contents, Origin, Period
-from distsketch.sketch.ledger import (
-    ALWAYS_STORED,
-    Ledger,
-    fitted_to_file,
-    ledger_sections,
-    stored_bytes,
-    stored_ledger,
-)
+from distsketch.sketch.ledger import Ledger
 from distsketch.sketch.parameters import Parameters
 from distsketch.storage import sealed
 from distsketch.storage.location import Location
@@ -34,6 +27,12 @@ from distsketch.storage.sealed import require
 FORMAT_VERSION = 1
 # Compressing the cells is most of the work. With a ledger of this size, it is usually done once.
 _LIKELY_TO_FIT = 1 << 14
+# A stored ledger takes at most this share of the bytes that the file has without it.
+_SHARE_OF_FILE = 0.4
+# This many entries are stored whatever the file's size: a few kilobytes at most.
+_ALWAYS_STORED = 128
+# A mass only sets a tolerance, so its low bits are cleared, and compress to nothing.
+_LOW_BITS = u64(2**44 - 1)
 
 
 def to_bytes(contents: Contents) -> bytes:
@@ -43,15 +42,15 @@ def to_bytes(contents: Contents) -> bytes:
 
     def packed(ledger: Ledger) -> bytes:
         header["ledger"] = {"whole": ledger.whole}
-        return sealed.pack(FORMAT_VERSION, header, sections | ledger_sections(ledger))
+        return sealed.pack(FORMAT_VERSION, header, sections | _ledger_sections(ledger))
 
     ledger = contents.ledger
-    if len(ledger) <= ALWAYS_STORED:
+    if len(ledger) <= _ALWAYS_STORED:
         return packed(ledger)
     if len(ledger) > _LIKELY_TO_FIT:
-        return packed(fitted_to_file(ledger, len(sealed.pack(FORMAT_VERSION, header, sections))))
+        return packed(_fitted_to_file(ledger, len(sealed.pack(FORMAT_VERSION, header, sections))))
     data = packed(ledger)
-    fitted = fitted_to_file(ledger, len(data) - stored_bytes(ledger))
+    fitted = _fitted_to_file(ledger, len(data) - _stored_bytes(ledger))
     return data if len(fitted) == len(ledger) else packed(fitted)
 
 
@@ -91,6 +90,39 @@ def _sections(contents: Contents, book: Book) -> dict[str, pa.Array]:
     if origin.period:
         sections["period_paths"] = from_numpy(np.array(sorted(origin.period.paths), np.uint64))
     return sections
+
+
+def _fitted_to_file(ledger: Ledger, file_bytes: int) -> Ledger:
+    """Keep the largest totals that fit beside a file of `file_bytes`."""
+    budget = _SHARE_OF_FILE * file_bytes
+    if ledger.whole:  # A whole ledger says as much by leaving a total of zero out.
+        telling = (ledger.without_rounding()[0] != 0) | (ledger.blurs() != 0)
+        ledger = ledger.trimmed(int(np.count_nonzero(telling)))[0]
+    while len(ledger) > _ALWAYS_STORED:
+        size = _stored_bytes(ledger)
+        if size <= budget:
+            break
+        # Aim a little low, since fewer entries compress less well.
+        ledger = ledger.trimmed(max(_ALWAYS_STORED, int(0.95 * len(ledger) * budget / size)))[0]
+    return ledger
+
+
+def _stored_bytes(ledger: Ledger) -> int:
+    """Return the size of a ledger's sections, once they are compressed."""
+    arrays = _ledger_sections(ledger).values()
+    return sum(len(pa.compress(array.buffers()[1], "zstd")) for array in arrays)
+
+
+def _ledger_sections(ledger: Ledger) -> dict[str, pa.Array]:
+    """Return a ledger's sections of the file. Its indices are sorted, and stored as steps."""
+    ledger = ledger.take(np.argsort(ledger.indices))
+    stored = {
+        "ledger_steps": from_numpy(np.diff(ledger.indices, prepend=u64(0))),
+        "ledger_totals": from_numpy(ledger.totals.narrowed()),
+    }
+    if ledger.masses is not None:
+        stored["ledger_masses"] = from_numpy((ledger.masses.view(u64) & ~_LOW_BITS).view(float))
+    return stored
 
 
 def from_bytes(data: bytes, only: Array | None = None) -> Contents:
@@ -177,13 +209,20 @@ def _smallest(fields: Any, cells: Amounts, known: Ledger) -> float:
 
 
 def _ledger(fields: Any, sections: dict[str, pa.Array], cells: Amounts) -> Ledger:
-    steps, masses = sections["ledger_steps"], None
+    steps = sections["ledger_steps"]
     require(steps.type == pa.uint64() and type(fields["whole"]) is bool, "ledger")
+    indices = to_numpy(steps).cumsum(dtype=u64)
     totals = _amounts(sections["ledger_totals"], cells.kind, cells.scale)
-    if cells.kind == "float":
-        require(sections["ledger_masses"].type == pa.float64(), "ledger")
-        masses = to_numpy(sections["ledger_masses"]).copy()
-    return stored_ledger(to_numpy(steps), totals, masses, whole=fields["whole"])
+    require(len(indices) == len(totals.values), "ledger")
+    require(bool(np.all(indices[:-1] < indices[1:])), "ledger")
+    ledger = Ledger(indices, totals, fields["whole"]).suiting(totals)
+    if cells.kind != "float":
+        return ledger
+    stored = sections["ledger_masses"]
+    require(stored.type == pa.float64() and len(stored) == len(indices), "ledger")
+    masses = to_numpy(stored).copy()
+    require(bool(np.all((masses >= 0) & (masses <= amounts.FLOAT_LIMIT))), "ledger")
+    return replace(ledger, masses=masses)
 
 
 def _balance(fields: Any, rows: int) -> Balance:

@@ -8,10 +8,8 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from distsketch.jit import Array, frozen, i64, kernel, u64
-from distsketch.keys.arrays import from_numpy
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.recovery.rounding import may_hide
 from distsketch.sketch.amounts import FLOAT_LIMIT, Amounts
@@ -26,12 +24,6 @@ ROUNDING = 4 * float(np.finfo(float).eps)
 # With float weights, the columns of a key's line of sums.
 _TOTAL, _CORRECTION, _MASS = range(3)
 _SORTED_AT_ONCE = 1024  # Rows. They stay in the first-level cache until they are added.
-# A stored ledger takes at most this share of the bytes that the file has without it.
-_SHARE_OF_FILE = 0.4
-# This many entries are stored whatever the file's size: a few kilobytes at most.
-ALWAYS_STORED = 128
-# A mass only sets a tolerance, so its low bits are cleared, and compress to nothing.
-_LOW_BITS = u64(2**44 - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -309,49 +301,3 @@ def _post(sums: Array, places: Array, indices: Array, weights: Array, left: Rows
                 sums[place, _CORRECTION] += (before - (total - share)) + (weight - share)
                 sums[place, _MASS] += abs(weight)
     return int(i64(count))
-
-
-def fitted_to_file(ledger: Ledger, file_bytes: int) -> Ledger:
-    """Keep the largest totals that fit beside a file of `file_bytes`."""
-    budget = _SHARE_OF_FILE * file_bytes
-    if ledger.whole:  # A whole ledger says as much by leaving a total of zero out.
-        telling = (ledger.without_rounding()[0] != 0) | (ledger.blurs() != 0)
-        ledger = ledger.trimmed(int(np.count_nonzero(telling)))[0]
-    while len(ledger) > ALWAYS_STORED:
-        size = stored_bytes(ledger)
-        if size <= budget:
-            break
-        # Aim a little low, since fewer entries compress less well.
-        ledger = ledger.trimmed(max(ALWAYS_STORED, int(0.95 * len(ledger) * budget / size)))[0]
-    return ledger
-
-
-def stored_bytes(ledger: Ledger) -> int:
-    """Return the size of a ledger's sections, once they are compressed."""
-    arrays = ledger_sections(ledger).values()
-    return sum(len(pa.compress(array.buffers()[1], "zstd")) for array in arrays)
-
-
-def ledger_sections(ledger: Ledger) -> dict[str, pa.Array]:
-    """Return a ledger's sections of the file. Its indices are sorted, and stored as steps."""
-    ledger = ledger.take(np.argsort(ledger.indices))
-    stored = {
-        "ledger_steps": from_numpy(np.diff(ledger.indices, prepend=u64(0))),
-        "ledger_totals": from_numpy(ledger.totals.narrowed()),
-    }
-    if ledger.masses is not None:
-        stored["ledger_masses"] = from_numpy((ledger.masses.view(u64) & ~_LOW_BITS).view(float))
-    return stored
-
-
-def stored_ledger(steps: Array, totals: Amounts, masses: Array | None, *, whole: bool) -> Ledger:
-    """Return the ledger that was stored. Raises ValueError if no ledger would be stored so."""
-    indices = steps.cumsum(dtype=u64)
-    if len(indices) != len(totals.values) or not np.all(indices[:-1] < indices[1:]):
-        raise ValueError("malformed ledger")
-    ledger = Ledger(indices, totals, whole).suiting(totals)
-    if masses is None:
-        return ledger
-    if len(masses) != len(indices) or not np.all((masses >= 0) & (masses <= FLOAT_LIMIT)):
-        raise ValueError("malformed ledger")
-    return replace(ledger, masses=masses)

@@ -15,7 +15,7 @@ from distsketch.keys.kinds import KeyTypes
 from distsketch.recovery.hashing import scramble
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.book import BYTES_PER_NAME, BYTES_PER_PLACE, Book, names_of
-from distsketch.sketch.ledger import PLACES, Ledger, Rows
+from distsketch.sketch.ledger import Ledger, Rows
 
 # The table holds about this many books, so that trimming it back to one is rare.
 _BOOKS_IN_TABLE = 4
@@ -195,10 +195,6 @@ def _sample(weights: Array, unit: float, step: float, first_row: int) -> tuple[A
     return rows[:count], masses[:count], total
 
 
-# A batch with this many new keys hints at data whose ledger will be thinned, and most names lost.
-_ADMITTED_TO_WAIT = PLACES // 4
-
-
 class NameCollector:
     """Spells each key once, as the ledger admits it. Only the other rows go to the sampler.
 
@@ -214,7 +210,6 @@ class NameCollector:
     def __init__(self, book: Book, ledger: Ledger, size: int) -> None:
         self._size, self._negatives = size, book.negatives
         self._budget = ledger.places * BYTES_PER_PLACE
-        self._waiting: list[tuple[Keys, Array]] = []  # Batches, and their rows to be spelled.
         held = ledger.positions(book.indices)[0]
         self._sampler = NameSampler(book.take(np.flatnonzero(~held)), size)
         self._hold(book.take(np.flatnonzero(held)))
@@ -224,20 +219,20 @@ class NameCollector:
     def nbytes(self) -> int:
         return self._sampler.nbytes + self._bytes + sum(run.nbytes for run in self._indices)
 
-    def name(self, keys: Keys, admitted: Array, *, may_wait: bool = False) -> None:
+    def name(self, keys: Keys, admitted: Array) -> None:
         """Spell the keys that the ledger has just admitted, given the first row of each."""
         self._negatives |= keys.negatives
         needed = keys.need_names
         if needed is False:
             return
         rows = admitted if needed is True else admitted[needed[admitted]]
-        has_room = len(self._waiting) < PLACES // _ADMITTED_TO_WAIT
-        # If names may run out of bytes, the sampler must learn of it while rows still come.
-        are_short = keys.shared_bytes < BYTES_PER_PLACE // 2
-        if may_wait and has_room and are_short and len(rows) >= _ADMITTED_TO_WAIT:
-            self._waiting.append((keys, rows))
-        else:
-            self._spell(keys, rows)
+        runs, spelled = spelled_in_runs(keys, rows), 0
+        while spelled < len(rows) and self._bytes <= self._budget:
+            run, names, size = next(runs)
+            self._indices.append(keys.indices[rows[run]])
+            self._names.append(names)
+            self._bytes, spelled = self._bytes + size, run.stop
+        self._unnamed_in_ledger |= spelled < len(rows)
 
     def sample(self, keys: Keys, weights: Amounts, left: Rows) -> None:
         """Look for heavy keys among the rows of a batch that the ledger has `left`."""
@@ -257,44 +252,18 @@ class NameCollector:
 
     def release(self, before: Ledger, kept: Ledger) -> None:
         """Hand the sampler the names of the keys that have left the ledger."""
-        skipped = bool(self._waiting) and self._spell_waiting_if_needed(before, kept)
-        book = replace(self._ledger_book(before), complete=not skipped)
+        book = self._ledger_book(before)
         if len(book):
             stays = kept.positions(book.indices)[0]
             self._sampler.include(book.take(np.flatnonzero(~stays)))
             self._hold(book.take(np.flatnonzero(stays)))
 
     def book(self, ledger: Ledger) -> Book:
-        while self._waiting:
-            self._spell(*self._waiting.pop(0))
         book = self._ledger_book(ledger).united(self._sampler.book())
         if self._bytes > self._budget:
             book = book.trimmed(self._size, ledger)
         complete = book.complete and not self._unnamed_in_ledger
         return replace(book, complete=complete, negatives=self._negatives)
-
-    def _spell(self, keys: Keys, rows: Array) -> None:
-        runs, spelled = spelled_in_runs(keys, rows), 0
-        while spelled < len(rows) and self._bytes <= self._budget:
-            run, names, size = next(runs)
-            self._indices.append(keys.indices[rows[run]])
-            self._names.append(names)
-            self._bytes, spelled = self._bytes + size, run.stop
-        self._unnamed_in_ledger |= spelled < len(rows)
-
-    def _spell_waiting_if_needed(self, before: Ledger, kept: Ledger) -> bool:
-        """Spell the keys that stay in the ledger or have a chance in the book.
-
-        Returns whether any was left out.
-        """
-        wanted = HashTable(Book(before.indices, before.sizes()).trimmed(self._size, kept).indices)
-        skipped = False
-        while self._waiting:
-            keys, rows = self._waiting.pop(0)
-            needed = rows[np.flatnonzero(wanted.find(keys.indices[rows]) != NOWHERE)]
-            self._spell(keys, needed)
-            skipped |= len(needed) < len(rows)
-        return skipped
 
     def _hold(self, book: Book) -> None:
         self._indices = [book.indices]

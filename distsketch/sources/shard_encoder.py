@@ -50,7 +50,7 @@ def _labelled(origin: Origin, contents: Contents) -> Contents:
 
 def sketch_of(parameters: Parameters, query: Query, parts: Iterable[Part]) -> Contents:
     """Return the one sketch of some batches and sketches."""
-    encoder = ShardEncoder[None](parameters, query, few_slots=True)
+    encoder = ShardEncoder[None](parameters, query)
     total = None
     for part in parts:
         if isinstance(part, Batch):
@@ -65,12 +65,11 @@ def sketch_of(parameters: Parameters, query: Query, parts: Iterable[Part]) -> Co
 class ShardEncoder(Generic[Slot]):
     """Adds batches to one sketch for each slot, such as a side, a group or a period.
 
-    With `few_slots`, it may hold on to a few batches of each slot, which is faster. A batch that is
-    refused raises `DistsketchError`, with its file and its columns.
+    A batch that is refused raises `DistsketchError`, with its file and its columns.
     """
 
-    def __init__(self, parameters: Parameters, query: Query, *, few_slots: bool = False) -> None:
-        self._parameters, self._query, self._few_slots = parameters, query, few_slots
+    def __init__(self, parameters: Parameters, query: Query) -> None:
+        self._parameters, self._query = parameters, query
         self._encoders: dict[Slot, Encoder] = {}
         self._waiting: dict[Slot, list[Batch]] = {}
         self._waiting_bytes: dict[Slot, int] = {}
@@ -93,8 +92,7 @@ class ShardEncoder(Generic[Slot]):
     def add(self, slot: Slot, batch: Batch) -> None:
         """Add a batch to a slot's sketch."""
         if slot not in self._encoders:
-            blank = Contents.empty(self._parameters)
-            self._encoders[slot] = Encoder(blank, hold_batches=self._few_slots)
+            self._encoders[slot] = Encoder(Contents.empty(self._parameters))
         keys, weights = read_batch(self._query, batch)
         with blaming_columns(self._query, batch):
             self._encoders[slot].add(keys, weights)

@@ -12,7 +12,7 @@ from distsketch.storage import sealed
 
 def encoded(*batches, places=PLACES, start=None, **parameters):
     """Encode pairs of keys and weights."""
-    encoder = Encoder(start or Contents.empty(Parameters(**parameters), places), hold_batches=True)
+    encoder = Encoder(start or Contents.empty(Parameters(**parameters), places))
     for keys, weights in batches:
         encoder.add(read_keys(keys), None if weights is None else read_weights(weights))
     return encoder.finish()

@@ -129,7 +129,7 @@ def _encode_shard(
     batches: Iterable[Batch],
 ) -> Parts:
     """Encode one shard."""
-    encoder = ShardEncoder[Slot](parameters, query, few_slots=not router.grouped)
+    encoder = ShardEncoder[Slot](parameters, query)
     seen: set[Spelling] = set()
     group_type = NO_GROUPS
     for batch in gathered(batches) if router.grouped else batches:
