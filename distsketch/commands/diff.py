@@ -80,10 +80,7 @@ def _chosen(request: Request) -> dict[Side, Chosen]:
         raise UsageError(f"{option} chooses among sketches, and this is data. Use filters for it.")
     if len(sources) == 1 and request.per:
         raise UsageError("--per needs the rows of both sides, or the sketches of both.")
-    filters: dict[Side, Sequence[str]] = {
-        "before": request.before_where,
-        "after": request.after_where,
-    }
+    filters = {"before": request.before_where, "after": request.after_where}
     return choose_sides(sources, filters, stored.choice_of(request))
 
 

@@ -17,15 +17,15 @@ from distsketch.execution.runners import Runner
 from distsketch.folders import labels, sums
 from distsketch.folders.finder import Stored
 from distsketch.folders.members import Pairs
-from distsketch.folders.selection import Chosen, check_filters, choose, gaps_text, missing_from
+from distsketch.folders.selection import check_filters, choose, gaps_text, missing_from
 from distsketch.jit import Array
 from distsketch.keys.headings import heading
 from distsketch.keys.indexing import Name
-from distsketch.keys.kinds import KeyTypes, unite
+from distsketch.keys.kinds import unite
 from distsketch.notes import tell
 from distsketch.results.history import History, Ranking
 from distsketch.results.key_list import KeyList
-from distsketch.results.listings import largest
+from distsketch.results.listings import largest, weight_heading
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.contents import Contents, Origin
 from distsketch.sketch.mixed import totals_of
@@ -55,7 +55,8 @@ def run(request: Request, runner: Runner) -> History:
     if has_keys and request.has("rank"):
         raise UsageError("--rank chooses the keys, so it does not go with keys that are named.")
     chosen = choose(request.sketches, choice_of(request))
-    periods = _by_period(chosen)
+    along = chosen.roles.varying(chosen.sketches) or [*filter(None, [chosen.label])]
+    periods = _by_period(chosen.sketches, along)
     groups = list(periods.values())
     ranking = None
     if has_keys:
@@ -69,16 +70,16 @@ def run(request: Request, runner: Runner) -> History:
     sums.tell_of_short_periods(chosen, [column.rows for column in columns])
     estimates, low, high = _tables(columns)
     found = {index: name for column in columns for index, name in column.names.items()}
-    steps = chosen.calendar.steps if chosen.calendar else {}
+    steps = chosen.calendar.steps if chosen.calendar and along == [chosen.label] else {}
     return History(
         key_list=replace(keys.named(found), columns=tuple(map(heading, origin.key))),
-        period_list=labels.as_keys(chosen.label or "period", list(periods)),
+        period_list=labels.as_keys("/".join(along) or "period", list(periods)),
         steps=[steps.get(name, place) for place, name in enumerate(periods)],
         estimates=estimates,
         low=low,
         high=high,
         exact=all(column.exact for column in columns),
-        weight=heading(origin.weight) if origin.weight else "rows" if origin.key else "total",
+        weight=weight_heading(origin),
         where=(*origin.where, *chosen.label_filters),
         gaps=gaps_text(chosen.gaps),
         absent=missing_from(chosen),
@@ -86,20 +87,21 @@ def run(request: Request, runner: Runner) -> History:
     ).ranked()
 
 
-def _by_period(chosen: Chosen) -> dict[str, list[Stored]]:
-    """Group the sketches by period, in order. Without labels, each file's name is its period."""
+def _by_period(sketches: Sequence[Stored], along: Sequence[str]) -> dict[str, list[Stored]]:
+    """Group sketches by the values of some labels, as in `2024/12`, in order.
+
+    With no labels, each file's name is its period.
+    """
     groups: dict[str | None, list[Stored]] = {}
-    for sketch in chosen.sketches:
-        period = (
-            sketch.labels[chosen.label] if chosen.label else sketch.name.removesuffix(".sketch")
-        )
-        groups.setdefault(period, []).append(sketch)
+    for sketch in sketches:
+        values = [sketch.labels[name] for name in along] or [sketch.name.removesuffix(".sketch")]
+        groups.setdefault(None if None in values else "/".join(map(str, values)), []).append(sketch)
     if nulls := groups.pop(None, None):
-        tell(f"Left out, as its rows have no {chosen.label}: {nulls[0].name}.")
+        tell(f"Left out, as its rows have no {' or no '.join(along)}: {nulls[0].name}.")
     if not groups:
         raise DistsketchError("There is no period to show.")
     names = labels.in_order(name for name in groups if name is not None)
-    folder = "" if chosen.label else names[0].rpartition("/")[0] + "/"
+    folder = "" if along else names[0].rpartition("/")[0] + "/"
     if not all(name.startswith(folder) for name in names):
         folder = ""
     return {name.removeprefix(folder): groups[name] for name in names}
@@ -167,7 +169,8 @@ def _read_period(sketches: list[Stored], keys: KeyList, decodes: bool) -> _Colum
     merged = sums.sum_of(lambda sketch: sketch.read(only), sketches)
     totals = totals_of(merged.terms)
     contents, sources = totals.contents, merged.sources
-    types = _united(contents.key_types, keys.types, sources.first)
+    with sums.naming(sources.first):
+        types = unite(contents.key_types, keys.types)
     if decodes:
         numbers, exact = totals.estimate(keys.indices), totals.is_exact(keys.indices)
     else:
@@ -180,13 +183,6 @@ def _read_period(sketches: list[Stored], keys: KeyList, decodes: bool) -> _Colum
         sources.rows,
         replace(contents.origin, parts={}, period=None),
     )
-
-
-def _united(own: KeyTypes, asked: KeyTypes, name: str) -> KeyTypes:
-    try:
-        return unite(own, asked)
-    except DistsketchError as error:
-        raise DistsketchError(f"{name}: {error}") from None
 
 
 def _tables(columns: Sequence[_Column]) -> list[Array]:

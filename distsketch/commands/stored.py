@@ -72,7 +72,8 @@ def largest_keys(request: Request, runner: Runner, added: Chosen, less: Chosen |
 def result_of(findings: Findings, sides: Sequence[Chosen | None], runner: Runner) -> Result:
     """Add the names that a sum has lost and its sketches have, and say which sketches it lacks."""
     keys = findings.items.keys
-    if names := sums.names_in(sides, keys.types, keys.unnamed, runner):
+    book = sums.book_of(sides, keys.unnamed, runner)
+    if names := sums.names_kept(book, keys.types, keys.unnamed):
         listings = (
             replace(
                 each, items=ranked(replace(each.items, keys=each.items.keys.named(names)), None)

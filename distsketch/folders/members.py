@@ -68,6 +68,11 @@ class Roles:
         pairs = tuple((name, own.get(name)) for name in self.period)
         return None if any(value is None for _, value in pairs) else pairs
 
+    def varying(self, sketches: Sequence[Stored]) -> list[str]:
+        """Return the labels of the period that these sketches all have, and differ in."""
+        shared = [name for name in self.period if all(name in each.labels for each in sketches)]
+        return [name for name in shared if len({each.labels[name] for each in sketches}) > 1]
+
     def members(self, sketches: Iterable[Stored]) -> list[Pairs]:
         """Return the members that have any period, in order."""
         dated = (each.labels for each in sketches if self.period_of(each.labels) is not None)

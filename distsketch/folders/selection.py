@@ -166,7 +166,9 @@ def _filtered(every: list[Stored], where: Sequence[str]) -> Chosen:
         )
     # With `country=DE`, a day that only other countries have is missing.
     on_period = [text for text in on_labels if label and labels.is_about(text, [label])]
-    series = _values(_passing(every, [f for f in on_labels if f not in on_period]), label)
+    in_series = _passing(every, [f for f in on_labels if f not in on_period])
+    # The months of several years are no one run of numbers.
+    series = _values(in_series, label) if len(roles.varying(in_series)) < 2 else []
     calendar = Calendar.of(series)
     # A local time that has no sketch has no known offset, so it cannot be held against an instant.
     is_unknown = bool(labels.local_times(series)) and any(map(labels.has_offset, on_period))

@@ -133,7 +133,7 @@ class Sum(Generic[_Kind]):
         for size, (name, theirs) in other.sizes.items():
             if size in sizes:
                 first, ours = sizes[size]
-                with _naming(first, name):
+                with naming(first, name):
                     sizes[size] = first, ours + theirs
             else:
                 sizes[size] = name, theirs
@@ -149,17 +149,17 @@ sizeof.register(Sum, lambda total: sum(term.nbytes for term in total.terms))
 
 def check_comparable(ours: Sum[Any], theirs: Sum[Any]) -> None:
     """Raise `DistsketchError` if two sums of totals by key differ in more than size and seed."""
-    with _naming(ours.sources.first, theirs.sources.first):
+    with naming(ours.sources.first, theirs.sources.first):
         labels_of(ours.terms + theirs.terms)
 
 
 @contextmanager
-def _naming(first: str, second: str, advice: str = "") -> Iterator[None]:
-    """Say which two sketches an error in this block is about."""
+def naming(*sketches: str, advice: str = "") -> Iterator[None]:
+    """Say which sketches an error in this block is about."""
     try:
         yield
     except DistsketchError as error:
-        raise DistsketchError(f"{first} and {second}: {error}{advice}") from None
+        raise DistsketchError(f"{' and '.join(sketches)}: {error}{advice}") from None
 
 
 def _counted_twice(owner: str, again: str) -> DistsketchError:
@@ -187,7 +187,7 @@ def of_one_size(total: Sum[Contents], user: str) -> Contents:
         "decode, diff, query and history take the sketches as they are."
     )
     for name, theirs in others:
-        with _naming(first, name, advice):
+        with naming(first, name, advice=advice):
             ours.parameters.check_same(theirs.parameters)
     return ours
 
@@ -239,13 +239,6 @@ def _in_groups(
     size = max(FILES_PER_TASK, math.ceil(len(sketches) / (_TASKS_PER_THREAD * threads)))
     stage, starts = Stage(name), range(0, len(sketches), size)
     return [stage.task(function, sketches[start : start + size]) for start in starts]
-
-
-def names_in(
-    sides: Sequence[Chosen | None], key_types: KeyTypes, indices: Array, runner: Runner
-) -> dict[int, Name]:
-    """Look in each sketch's own book for names that their sum has lost."""
-    return names_kept(book_of(sides, indices, runner), key_types, indices)
 
 
 def names_kept(book: Book, key_types: KeyTypes, indices: Array) -> dict[int, Name]:

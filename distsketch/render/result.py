@@ -192,7 +192,9 @@ def _texts(findings: Findings) -> dict[str, list[str]]:
     def side(exact: Number | None, estimate: Number | None) -> str:
         if estimate is None:
             return _UNKNOWN
-        return ("~" if exact is None else "") + format(estimate, style)
+        return ("~" if exact is None else "") + format(
+            estimate, f"z{style}" if isinstance(estimate, float) else style
+        )
 
     return {
         "estimate": [format(total, sign + style) for total in estimates],

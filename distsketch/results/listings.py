@@ -13,7 +13,7 @@ from distsketch.keys.kinds import KeyType, KeyTypes
 from distsketch.results.findings import Items, Listing, Number, Subject, size_limits
 from distsketch.results.key_list import KeyList
 from distsketch.sketch.amounts import Amounts
-from distsketch.sketch.contents import Contents
+from distsketch.sketch.contents import Contents, Origin
 from distsketch.sketch.totals import Totals
 
 # Where exact totals could reorder the keys, a second pass also counts this many beyond the list.
@@ -93,20 +93,20 @@ def ranked(items: Items, sign: str | None) -> Items:
 
 def subject_of(contents: Contents, headings: Mapping[str, str] | None = None) -> Subject:
     """Return what a sketch sums. `headings` gives the heading of a key's or weight's expression."""
-    origin, units = contents.origin, contents.units
-
-    def label(term: str) -> str:
-        return (headings or {}).get(term) or heading(term)
-
-    unweighted = "rows" if origin.key else "total"
+    origin, units, own = contents.origin, contents.units, headings or {}
     return Subject(
-        key=tuple(map(label, origin.key)),
-        weight=label(origin.weight) if origin.weight else unweighted,
+        key=tuple(own.get(term) or heading(term) for term in origin.key),
+        weight=own.get(origin.weight or "") or weight_heading(origin),
         kind=units.kind,
         scale=units.scale,
         where=origin.where,
         parameters=asdict(contents.parameters),
     )
+
+
+def weight_heading(origin: Origin) -> str:
+    """Return what a sketch's totals are called."""
+    return heading(origin.weight) if origin.weight else "rows" if origin.key else "total"
 
 
 def number(value: Fraction, units: Amounts) -> Number:

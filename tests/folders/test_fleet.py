@@ -171,6 +171,17 @@ def test_layouts(tmp_path, paths, missing, last):
     assert distsketch.decode(folder, last=1).rows == last
 
 
+def test_a_history_runs_along_all_the_labels_of_the_period(tmp_path):
+    months = [(2023, 2), (2023, 10), (2023, 11), (2023, 12), (2024, 1), (2024, 2), (2024, 3)]
+    for weight, (year, month) in enumerate(months, 1):
+        save(tmp_path / f"site=a/year={year}/month={month}", weights=[weight])
+    found = distsketch.history(tmp_path, "x")
+    assert found.periods == [f"{year}/{month}" for year, month in months]
+    assert (found.estimates.tolist(), found.notes) == ([[1, 2, 3, 4, 5, 6, 7]], [])
+    assert distsketch.history(tmp_path, "x", where="year=2024").periods == [1, 2, 3]
+    assert distsketch.history(tmp_path, "x", where="month=2").periods == [2023, 2024]
+
+
 def test_only_labelled_subfolders_are_read_and_no_link_twice(fleet):
     for other in ("old/day=1", "site=lima/.replaced/day=1", ".site=x/day=1"):
         save(fleet / other, ["stray"])
