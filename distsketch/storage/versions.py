@@ -1,13 +1,15 @@
 """Opening one version of a file: whatever is read is of the version that was listed."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import IO, TypeAlias
 
 import pyarrow as pa
 
+from distsketch.errors import DistsketchError
 from distsketch.storage import s3
 from distsketch.storage.location import Location
 from distsketch.storage.ranges import RangedFile
@@ -15,6 +17,36 @@ from distsketch.storage.stamps import ChangedFileError, Stamp
 from distsketch.storage.urls import FileSystem
 
 Stream: TypeAlias = IO[bytes] | RangedFile | pa.NativeFile
+
+# Seconds to wait before each new try at a read that failed.
+_PAUSES = (0.1, 0.5)
+
+
+def attempts(failure: Callable[[Exception], Exception]) -> Iterator[AbstractContextManager[None]]:
+    """Give a context for each try at reading a file. The last raises the `failure` of its error."""
+    return (_attempt(failure, pause) for pause in (*_PAUSES, None))
+
+
+@contextmanager
+def _attempt(failure: Callable[[Exception], Exception], pause: float | None) -> Iterator[None]:
+    try:
+        yield
+    except (DistsketchError, MemoryError):
+        raise
+    except Exception as error:  # Each filesystem has exceptions of its own.
+        if pause is None:
+            raise failure(error) from None
+        time.sleep(pause)
+
+
+def changed(location: Location, stamp: Stamp) -> DistsketchError:
+    """Return the error to raise for a `ChangedFileError`."""
+    copies = " If each machine has its own copy, copy it with its times, as rsync -a does."
+    advice = copies if stamp.is_of_another_machine else ""
+    return DistsketchError(
+        f"{location} changed during the job, so its old and new rows would be mixed. "
+        f"Run it again once nothing is writing there.{advice}"
+    )
 
 
 @contextmanager

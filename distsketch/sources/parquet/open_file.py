@@ -1,10 +1,9 @@
 """Opening a Parquet file, trying again where that fails, and saying why it cannot be read."""
 
 import os
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -18,6 +17,7 @@ from distsketch.sources.parquet import pages
 from distsketch.sources.parquet.metadata import open_reader
 from distsketch.sources.table_files.deletes import Positions
 from distsketch.sources.table_files.reader import TableReader, deleted_among
+from distsketch.storage import versions
 from distsketch.storage.ahead import at_once, started_ahead
 from distsketch.storage.location import Location
 from distsketch.storage.ranges import RangedFile, Span
@@ -27,8 +27,6 @@ from distsketch.storage.versions import Stream, open_version
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-# Seconds to wait before each new try at a read that failed.
-_PAUSES = (0.1, 0.5)
 # Pages are fetched through a buffer of this size, so a huge row group is never in memory whole.
 # It is large only where each refill is a request.
 _LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 1 << 23
@@ -44,19 +42,7 @@ _READER_OPTIONS = {
 
 def attempts(location: Location) -> Iterator[AbstractContextManager[None]]:
     """Give a context for each try at reading a file. The last one raises, and names the file."""
-    return (_attempt(location, pause) for pause in (*_PAUSES, None))
-
-
-@contextmanager
-def _attempt(location: Location, pause: float | None) -> Iterator[None]:
-    try:
-        yield
-    except (DistsketchError, MemoryError):
-        raise
-    except Exception as error:  # Each filesystem has exceptions of its own.
-        if pause is None:
-            raise _unreadable(location, error) from None
-        time.sleep(pause)
+    return versions.attempts(partial(_unreadable, location))
 
 
 class OpenFile:
@@ -166,12 +152,7 @@ def open_file(file: DataFile) -> Iterator[OpenFile]:
                 "It was replaced or damaged after its commit, or the record is wrong. Restore the "
                 "file, or add it to the table again."
             ) from None
-        copies = " If each machine has its own copy, copy it with its times, as rsync -a does."
-        advice = copies if file.version.is_of_another_machine else ""
-        raise DistsketchError(
-            f"{file.location} changed during the job, so its old and new rows would be mixed. "
-            f"Run it again once nothing is writing there.{advice}"
-        ) from None
+        raise versions.changed(file.location, file.version) from None
 
 
 def with_open_file(file: DataFile, read: Callable[[OpenFile], Value]) -> Value:

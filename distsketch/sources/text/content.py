@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import pyarrow as pa
@@ -18,7 +19,7 @@ from distsketch.sources.datafile import DataFile
 from distsketch.sources.text.options import endings
 from distsketch.storage.ranges import RangedFile
 from distsketch.storage.stamps import ChangedFileError
-from distsketch.storage.versions import open_version
+from distsketch.storage.versions import attempts, changed, open_version
 
 STANDARD_INPUT = "-"
 ENCODING_ADVICE = "Name its encoding, as in --encoding cp1252 or --encoding utf-16"
@@ -69,27 +70,16 @@ class FileContent:
     @contextmanager
     def open(self, start: int = 0, end: int | None = None) -> Iterator[Stream]:
         """Give some bytes. Raises `DistsketchError`, by the end at the latest, if they changed."""
-        location, version = self.file.location, self.file.version
-        try:
-            with open_version(location, version) as stored, ExitStack() as stack:
-                first, last = (0, None) if self.size is None else (start, end)
-                if isinstance(stored, RangedFile) and (last or end is None):
-                    stored.will_read([[(first, last or version.size or 0)]])
-                stored.seek(first)
-                stream: Any = _Part(stored, None if last is None else last - first)
-                if self.size is None:
-                    if self._compression:
-                        stream = stack.enter_context(closing(self._inflated(stream, end is None)))
-                    stream = _as_utf8(stream, self.encoding)
-                    read(stream, start, self)
-                yield stream
-        except ChangedFileError:
-            raise DistsketchError(
-                f"{location} changed during the job, so its old and new rows would be mixed. "
-                "Run it again once nothing is writing there, or pipe it in."
-            ) from None
-        except OSError as error:
-            raise location.failure("read", error) from None
+        is_raw = self.size is not None
+        stored = _StoredBytes(self.file, *((start, end) if is_raw else (0, None)), end is None)
+        with ExitStack() as stack:
+            stream: Any = stack.enter_context(stored)
+            if self._compression:
+                stream = stack.enter_context(closing(self._inflated(stream, end is None)))
+            if not is_raw:
+                stream = _as_utf8(stream, self.encoding)
+                read(stream, start, self)
+            yield stream
 
     def cause(self, error: Exception) -> str:
         return self.file.location.cause(error)
@@ -191,9 +181,9 @@ def fill(stream: Stream, buffer: memoryview, content: Content) -> int:
     try:
         while size < len(buffer) and (more := stream.readinto(buffer[size : size + _READ_BYTES])):
             size += more
-    except (MemoryError, ChangedFileError):
+    except (MemoryError, DistsketchError):
         raise
-    except Exception as error:  # Each library of compression or storage has exceptions of its own.
+    except Exception as error:  # Each library of compression has exceptions of its own.
         if isinstance(error, UnicodeError):
             problem = f"from here on, not all the text is in its encoding. {ENCODING_ADVICE}"
         else:
@@ -210,24 +200,52 @@ def _as_utf8(stream: Any, encoding: str | None) -> Any:
     )
 
 
-class _Part(io.RawIOBase):
-    """The next `size` bytes of a file, or all the rest. To close it leaves the file open."""
+class _StoredBytes(io.RawIOBase):
+    """Some bytes of a file. A read that fails is tried again from its first byte.
 
-    def __init__(self, file: Any, size: int | None) -> None:
-        self._file, self._left = file, sys.maxsize if size is None else size
+    Raises `DistsketchError` if it still fails, or, on leaving its `with`, if the file has changed.
+    """
+
+    def __init__(self, file: DataFile, start: int, end: int | None, is_all_wanted: bool) -> None:
+        self._file, self._at, self._end = file, start, sys.maxsize if end is None else end
+        self._fetches_ahead = is_all_wanted or end is not None
+        self._stack = ExitStack()
+        self._stream: Any = None
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.__exit__(*error)  # Arrow's streams call `close` too, but hide what it raises.
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")[: self._left]
-        if isinstance(self._file, pa.NativeFile):
-            size: int = self._file.readinto(view)
-        else:  # Not every filesystem's files can fill a buffer.
-            size = len(data := self._file.read(len(view)))
-            view[:size] = data
-        self._left -= size
+        view = memoryview(buffer).cast("B")[: self._end - self._at]
+        for attempt in attempts(partial(self._file.location.failure, "read")):
+            with attempt, self._stack:  # A failure closes the file.
+                self._stream = self._stream or self._stack.enter_context(self._opened())
+                if isinstance(self._stream, pa.NativeFile):
+                    size: int = self._stream.readinto(view)
+                else:  # Not every filesystem's files can fill a buffer.
+                    size = len(data := self._stream.read(len(view)))
+                    view[:size] = data
+                self._stack = self._stack.pop_all()
+                break
+        self._at += size
         return size
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        location, version = self._file.location, self._file.version
+        try:
+            with open_version(location, version) as stream:
+                if isinstance(stream, RangedFile) and self._fetches_ahead:
+                    stream.will_read([[(self._at, min(self._end, version.size or 0))]])
+                stream.seek(self._at)
+                yield stream
+        except ChangedFileError:
+            raise DistsketchError(f"{changed(location, version)} Or pipe it in.") from None
+        finally:
+            self._stream = None
 
 
 @dataclass(frozen=True)
