@@ -29,7 +29,9 @@ _SHAPES = {
     "boolean": "(?i:true|false)",
 }
 _FLOAT_DIGITS = 17  # The most that it takes to print a float.
-_SIGNS_OF_A_FLOAT = (r"[1-9](\.?\d){14}[1-9]", r"\.\d{10}")  # 16 digits, and 10 places.
+_LONGER_THAN_A_FLOAT = rf"[1-9](\.?\d){{{_FLOAT_DIGITS}}}"
+# A float that is printed in full has 16 digits or more and 10 places, and no 18th digit.
+_FLOAT_SIGNS = (r"[1-9](\.?\d){14,15}[1-9]", r"\.\d{10}", _LONGER_THAN_A_FLOAT)
 # Thousands may be set apart by points, or by spaces of three kinds.
 _GROUPING = "[. \u00a0\u202f]"
 _WITH_COMMA = rf"[+-]?(\d*|\d{{1,3}}({_GROUPING}\d{{3}})+)(,\d+)?([eE][+-]?\d+)?"
@@ -83,7 +85,7 @@ def _read_as(array: pa.Array, type_: pa.DataType) -> pa.Array:
 
 def _floats_hold(array: pa.Array) -> bool:
     """Whether no number has more digits than a float prints, or is whole and might be rounded."""
-    longer = rf"[1-9](\.?\d){{{_FLOAT_DIGITS}}}|^\D*\d{{{_FLOAT_DIGITS - 1},}}\s*$"
+    longer = rf"{_LONGER_THAN_A_FLOAT}|^\D*\d{{{_FLOAT_DIGITS - 1},}}\s*$"
     return not _has_long(array) or not pc.match_substring_regex(array, longer).true_count
 
 
@@ -92,17 +94,25 @@ def _has_long(array: pa.Array) -> bool:
 
 
 def _amounts(array: pa.Array) -> pa.Array:
-    """Read the numbers of a weight: exactly, unless they are floats that were printed in full.
+    """Read the numbers of a weight: as integers or decimals, or as floats if any is one.
 
-    No total of 64 bits could hold the places of such as 29.123456789012345 and 0.30000000000000004.
+    A float is known by being printed in full, as 29.123456789012345 and 0.30000000000000004 are: no
+    total of 64 bits could hold such places. One value decides each kind, and a sum has the widest
+    kind of its terms, so the kind of a total does not depend on how the rows fall into batches.
     """
     array = array.cast(TEXT)
+    with suppress(pa.ArrowInvalid):
+        if casts.has_no_letters(array) and b"." not in bytes(array.buffers()[2] or b""):
+            return array.cast(pa.int64())
     if _has_long(array):
-        in_full = pc.and_(*(pc.match_substring_regex(array, sign) for sign in _SIGNS_OF_A_FLOAT))
-        if in_full.true_count and _floats_hold(array):
+        digits, places, longer = (pc.match_substring_regex(array, each) for each in _FLOAT_SIGNS)
+        if pc.and_not(pc.and_(digits, places), longer).true_count:
             return casts.cast(array, pa.float64())
     try:
-        return casts.to_numbers(array)
+        numbers = casts.to_numbers(array)
+        with suppress(pa.ArrowInvalid):
+            return numbers if numbers.type.scale else numbers.cast(pa.int64())
+        return numbers
     except ExpressionError:
         if pc.match_substring_regex(array, f"^{_SHAPES['boolean']}$").false_count:
             raise

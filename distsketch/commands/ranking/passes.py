@@ -16,6 +16,7 @@ from distsketch.execution.graph import add, step
 from distsketch.execution.runners import Runner, runner_of_task
 from distsketch.results.findings import Findings
 from distsketch.results.result import Result
+from distsketch.sketch.amounts import weight_kind
 from distsketch.sources.dataset import ShardedScan
 from distsketch.sources.memory.readers import READ_ONCE
 
@@ -36,7 +37,21 @@ def answer(question: Question, runner: Runner) -> Findings:
         raise UsageError(
             "--exact needs the rows behind each sketch. Give datasets to diff, or --data to decode."
         )
+    _tell_if_text_had_floats(question, findings)
     return findings
+
+
+def _tell_if_text_had_floats(question: Question, findings: Findings) -> None:
+    """A weight from text is planned as exact, and only its rows can show that it is not."""
+    weight = question.origin.weight or ""
+    planned = [scan.term_types.get(weight) for scan in question.scans.values()]
+    is_exact = all(types and "float" not in map(weight_kind, types) for types in planned)
+    has_floats = any(isinstance(listing.net, float) for listing in findings.listings)
+    if is_exact and has_floats and not question.stored:
+        notes.tell(
+            f"The weight '{weight}' has floats that were printed in full, so totals are rounded "
+            "to about 16 digits. For exact ones, cast its columns, as to decimal(18, 6)."
+        )
 
 
 def answer_lazily(question: Question, runner: Runner) -> Delayed:
