@@ -182,7 +182,8 @@ class Options:
         Kind.TEXT,
         _READING,
         "--input-format NAME",
-        "csv or jsonl, for a pipe and for files with other endings. [default for a pipe: csv]",
+        "csv or jsonl, for a pipe and for files with other endings; raw-tsv for tabs with no "
+        "quoting. [default for a pipe: csv]",
     )
     encoding: str | None = _option(
         Kind.TEXT, _READING, "--encoding NAME", "Of text files, such as cp1252. [default: utf-8]"

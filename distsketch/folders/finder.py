@@ -22,14 +22,13 @@ from distsketch.sources.tables.detection import is_table_object, names_a_version
 from distsketch.sources.text.options import endings
 from distsketch.storage import globs
 from distsketch.storage.location import Location, StorageOptions
-from distsketch.storage.output import check_sketches, is_parquet, is_result
+from distsketch.storage.output import CSV_RESULT, check_sketches, is_parquet, is_result
 from distsketch.storage.stamps import Entry
 from distsketch.storage.trees import child
 
 _ENDING = ".sketch"
 _PERIOD = re.compile(r"=[^/]*\.sketch$")
-# The first line of a list of keys, or of a comparison, as CSV.
-_CSV_RESULT, _HEADING_BYTES = re.compile(rb'.*"estimate","low","high"|"change",'), 4096
+_HEADING_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -189,7 +188,7 @@ class _Search:
 
         def is_data(each: Location) -> bool:
             if endings(each.name)[0]:
-                return not has_periods and not _CSV_RESULT.match(each.head(_HEADING_BYTES))
+                return not has_periods and not CSV_RESULT.match(each.head(_HEADING_BYTES))
             return (each.name.endswith(".parquet") or is_parquet(each)) and not is_result(each)
 
         paths = (each.path for each in entries if not each.path.endswith(_ENDING))

@@ -11,8 +11,8 @@ import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, NamedTuple, Protocol, Self
+from functools import cache, partial
+from typing import Any, NamedTuple, Self
 
 import pyarrow as pa
 from dask.delayed import Delayed
@@ -23,6 +23,8 @@ from distsketch.expr.query import Batch, Query
 from distsketch.keys.kinds import KeyTypes
 from distsketch.sketch.contents import Origin
 from distsketch.sources.agreement import Types, with_key_types
+from distsketch.sources.datafile import DataFile
+from distsketch.sources.partitions import values_in_path
 from distsketch.storage.location import Location
 
 # With fewer rows, making and summing a shard's result takes longer than reading it.
@@ -30,19 +32,32 @@ LEAST_SHARD_ROWS = 500_000
 _SOURCES_NAMED = 8  # In a sketch's origin. A shell's glob may give thousands.
 
 
-class Schema(Protocol):
+class Schema(ABC):
     """The columns of a dataset. A name may be given in any case."""
 
-    @property
-    def top_level(self) -> list[str]:
-        """The names of the columns, without the fields of structs."""
+    top_level: list[str]  # The names of the columns, without the fields of structs.
+    untyped: Sequence[str] = ()  # Those of them that are stored as text with no type, as in CSV.
 
+    @abstractmethod
     def types(self, name: str) -> Types:
         """Return the types that a column or a field has: several where files differ.
 
         There are none if it is absent, or if only its rows can tell. Raises `DistsketchError` if
         it cannot be read.
         """
+
+    def path_column(self, folder: str) -> str | None:
+        """Return the column that folders of some name give, unless files or a table hold it too."""
+        return None
+
+    def texts_in_paths(self, files: Sequence[DataFile]) -> dict[str, set[str]]:
+        """Return the values, in some files, of each column that has no type: only paths hold it."""
+        texts: dict[str, set[str]] = {}
+        column_of = cache(self.path_column)
+        for folder, text in {pair for file in files for pair in values_in_path(file).items()}:
+            if text is not None and (column := column_of(folder)) is not None:
+                texts.setdefault(column, set()).add(text)
+        return texts
 
 
 @dataclass(frozen=True)

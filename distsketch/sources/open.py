@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 
 import pyarrow as pa
 
@@ -22,16 +23,14 @@ from distsketch.sources.dataset import Dataset, Hints, Scan, Schema
 from distsketch.sources.files import FileDataset
 from distsketch.sources.listing import has_parquet_ending, inventory_of, some
 from distsketch.sources.memory import frames, streams
-from distsketch.sources.parquet.catalog import Catalog
 from distsketch.sources.parquet.dataset import ParquetDataset
 from distsketch.sources.tables.detection import is_table_object, location_of
 from distsketch.sources.tables.sharing import split_shared
 from distsketch.sources.text.content import pipe_named
 from distsketch.sources.text.dataset import PipeDataset, TextDataset
 from distsketch.sources.text.options import NO_OPTIONS, TextOptions
-from distsketch.sources.text.schema import TextSchema
 from distsketch.storage.location import Location, StorageOptions
-from distsketch.storage.output import check_data, is_parquet
+from distsketch.storage.output import check_data, is_parquet, is_result
 
 _Sides = Mapping[str, tuple[Dataset, Query]]  # By the name of each, for messages.
 
@@ -61,18 +60,21 @@ def open_dataset(
 
 def _as_text(files: Sequence[DataFile], text: TextOptions) -> list[DataFile]:
     """Return the files to read as text, or none if they are a dataset of Parquet."""
-    texts = [file for file in files if text.format_of(file.location.name)]
-    others = [file for file in files if not text.format_of(file.location.name)]
-    if not texts or any(has_parquet_ending(file.location.name) for file in files):
-        return []
-    if any(is_parquet(file.location) for file in [texts[0], *others]):  # It may have any name.
+    tables, texts, others = list[DataFile](), list[DataFile](), list[DataFile]()
+    for file in files:
+        name = file.location.name
+        group = tables if has_parquet_ending(name) else texts if text.format_of(name) else others
+        group.append(file)
+    # Parquet may have any name. A result that was written among the text is no data.
+    found = chain(tables, (file for file in [*texts[:1], *others] if is_parquet(file.location)))
+    if not texts or not all(is_result(file.location) for file in found):
         return []
     if named := [file.location for file in others if not file.uncertain]:
         raise DistsketchError(
             f"{named[0]} has no ending of text. Add --input-format, or leave it out."
         )
-    if others:
-        tell(f"Skipped, as not CSV or JSON Lines: {some([file.location for file in others])}.")
+    if skipped := [file.location for file in [*others, *tables]]:
+        tell(f"Skipped, as not CSV or JSON Lines: {some(skipped)}.")
     return [replace(file, uncertain=False, stamp=file.stamp + text.stamp) for file in texts]
 
 
@@ -145,14 +147,11 @@ def _hints(sides: _Sides, sketch_types: KeyTypes) -> Hints:
         for text, type_ in zip(query.key, sketch_types, strict=False)
     ]
     texts: dict[str, set[str]] = {}
-    in_text: set[str] = set()
+    has_text = False
     for dataset, own_query in sides.values() if known or len(sides) > 1 else ():
         schema = dataset.schema(own_query)
-        in_paths = {}
-        if isinstance(dataset, FileDataset) and isinstance(schema, Catalog | TextSchema):
-            in_paths = schema.texts_in_paths(dataset.every)
-        if isinstance(schema, TextSchema):
-            in_text.update(name.lower() for name in own_query.candidates)
+        in_paths = schema.texts_in_paths(dataset.every if isinstance(dataset, FileDataset) else [])
+        has_text = has_text or bool(schema.untyped)
         for name, own in in_paths.items():
             texts.setdefault(name.lower(), set()).update(own)
         names = [name for name in own_query.candidates if not find_column(name, in_paths)]
@@ -162,7 +161,7 @@ def _hints(sides: _Sides, sketch_types: KeyTypes) -> Hints:
         typed = (t for column, t in known if column.lower() == name.lower() and t != pa.null())
         if name.lower() in texts:
             untyped[name] = key_type(texts[name.lower()], next(typed, None))
-        elif name.lower() in in_text and (type_ := next(typed, None)) is not None:
+        elif has_text and (type_ := next(typed, None)) is not None:
             untyped[name] = type_
     for column, type_ in known:
         if zone := getattr(type_, "tz", None):

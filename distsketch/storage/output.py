@@ -21,6 +21,8 @@ from distsketch.storage.globs import is_hidden
 from distsketch.storage.location import Location
 
 RESULT_MARK = b"distsketch"  # A key in the metadata of each Parquet file that holds a result.
+# The first line of a list of keys, or of a comparison, as CSV.
+CSV_RESULT = re.compile(rb'.*"estimate","low","high"|"change",')
 # Where tables keep their logs, and how their deletion vectors end.
 _TABLE_FOLDERS, _VECTOR_ENDINGS = ("_delta_log", "metadata"), (".bin", ".puffin")
 

@@ -15,7 +15,6 @@ from distsketch.expr.query import Query
 from distsketch.sources.dataset import Dataset, Hints, Scan, Schema
 from distsketch.sources.files import FileDataset
 from distsketch.sources.open import open_dataset
-from distsketch.sources.parquet.catalog import Catalog
 from distsketch.sources.partitions import partition_values
 from distsketch.sources.text.schema import TextSchema
 
@@ -43,7 +42,7 @@ class Table:
     @property
     def untyped(self) -> set[str]:
         """The columns that text files hold."""
-        return set(self.schema.untyped if isinstance(self.schema, TextSchema) else ())
+        return set(self.schema.untyped)
 
     @property
     def partitions(self) -> set[str]:
@@ -55,11 +54,8 @@ class Table:
 
     def texts_in_paths(self) -> dict[str, set[str]]:
         """Return the values of each column that has no type, as only paths hold it."""
-        if not isinstance(self.dataset, FileDataset) or not isinstance(
-            self.schema, Catalog | TextSchema
-        ):
-            return {}
-        return self.schema.texts_in_paths(self.dataset.files)
+        files = self.dataset.files if isinstance(self.dataset, FileDataset) else []
+        return self.schema.texts_in_paths(files)
 
     def named_folders(self) -> dict[str, str | None]:
         """Return the columns that are only a folder in the path that was given, as `s/day=1`."""

@@ -17,7 +17,7 @@ from distsketch.expr.query import Batch, Query
 from distsketch.keys.arrays import to_arrow_array
 from distsketch.sources.agreement import Types
 from distsketch.sources.batch_sizes import resized
-from distsketch.sources.dataset import NO_HINTS, Dataset, Hints, Shard, ShardedScan
+from distsketch.sources.dataset import NO_HINTS, Dataset, Hints, Schema, Shard, ShardedScan
 
 SOURCE = "the table"
 # Rows in a task: a few tenths of a second of work, so that its fixed costs are small.
@@ -36,7 +36,7 @@ def as_dataset(source: Any) -> Dataset | None:
     return None
 
 
-class ArrowSchema:
+class ArrowSchema(Schema):
     """The columns of a table or a stream. Only those that are asked about are looked at."""
 
     def __init__(
@@ -104,7 +104,7 @@ class PartitionScan(ShardedScan):
         return [Shard(partial(_read_partition, self.query), [part]) for part in self.partitions]
 
 
-class DaskDataset(Dataset):
+class DaskDataset(Dataset, Schema):
     """A Dask DataFrame. It also serves as its `Schema`, which knows the types of numbers alone.
 
     What a column of Python objects holds, such as which fields, shows only in a partition.

@@ -11,13 +11,13 @@ from distsketch.keys.arrays import value_type
 from distsketch.notes import tell
 from distsketch.sources.agreement import Types
 from distsketch.sources.datafile import DataFile
+from distsketch.sources.dataset import Schema
 from distsketch.sources.listing import some
 from distsketch.sources.parquet.footers import Footer
 from distsketch.sources.parquet.statistics import Extents
-from distsketch.sources.partitions import values_in_path
 
 
-class Catalog:
+class Catalog(Schema):
     """Answers questions about a column from all the footers. Its name may be in any case."""
 
     def __init__(
@@ -33,6 +33,7 @@ class Catalog:
         schemas = {(id(f.columns), *file.partitions): (file, f) for file, f in footers}
         self._schemas = list(schemas.values())
         self.spelling = Spelling.of([*f.columns, *file.partitions] for file, f in self._schemas)
+        self.top_level = self._united(name for _, f in self._schemas for name in f.top_level)
 
     @cached_property
     def names(self) -> list[str]:
@@ -41,22 +42,14 @@ class Catalog:
         return self._united([*column_paths(self._declared_schema), *stored])
 
     @property
-    def top_level(self) -> list[str]:
-        return self._united(name for _, footer in self._schemas for name in footer.top_level)
-
-    @property
     def partition_names(self) -> set[str]:
         """The columns that paths hold. Where they are text, it has no type."""
         return {name for name in self.names if self.spelling.find(name, self._in_paths)}
 
-    def texts_in_paths(self, files: Sequence[DataFile]) -> dict[str, set[str]]:
-        """Return the values, in some files, of each column that has no type: only paths hold it."""
+    def path_column(self, folder: str) -> str | None:
         typed = set(self._declared).union(*{footer.top_level for _, footer in self._schemas})
-        texts: dict[str, set[str]] = {}
-        for own, text in {pair for file in files for pair in values_in_path(file).items()}:
-            if text is not None and self.spelling.find(own, typed) is None:
-                texts.setdefault(self.spelling.find(own, self.names) or own, set()).add(text)
-        return texts
+        find = self.spelling.find
+        return None if find(folder, typed) else find(folder, self.names) or folder
 
     def types(self, name: str, int96_zone: str | None = None) -> Types:
         """Return a column's types. Raise if a file has it in a form that cannot be read."""

@@ -6,7 +6,7 @@ A quote opens a field only as its first byte, and is an ordinary letter elsewher
 import codecs
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +29,7 @@ from distsketch.sources.text.fields import (
     Fields,
     Head,
     Splitter,
+    buffer_of,
     empty_tables,
     first_lines,
     lowest_bit,
@@ -36,14 +37,25 @@ from distsketch.sources.text.fields import (
     whole_lines,
 )
 from distsketch.sources.text.header import find_header, is_padded, total_label
+from distsketch.sources.text.options import RAW_TSV, TextOptions, endings
 
 # A cut between shards is proved by reading this far, so a higher limit would slow every large file.
 _MOST_BYTES = 4 << 20
 _FIRST_WINDOW = 1 << 16
 _MARK = tuple(codecs.BOM_UTF8)
 _LAST_LINES, _LAST_BYTES = 20, 4096
-_OTHER_WIDTH, _AFTER_QUOTE, _TOO_LONG = 1, 2, 3
-_QUOTING = 'Within quotes, write a quote as ""'
+_OTHER_WIDTH, _AFTER_QUOTE, _UNCLOSED, _TOO_LONG, _TWO_READINGS = range(1, 6)
+_QUOTING = 'Within quotes, write a quote as "", and not as \\"'
+_PROBLEMS = {
+    _AFTER_QUOTE: f"a quote is not closed, or text follows the closing one. {_QUOTING}",
+    _UNCLOSED: f"a quote is not closed. {_QUOTING}",
+    _TOO_LONG: f"the row is longer than the limit of {_MOST_BYTES >> 20} MiB, "
+    "or a quote is not closed",
+    _TWO_READINGS: "a quote opens a field of several lines, but each of them could also be a row. "
+    "If it is one field, add --input-format csv",
+}
+# What a quote at the start of a field is. Between tabs, writers differ.
+_OPENS_FIELD, _MAY_BE_LETTER, _IS_LETTER = range(3)
 
 
 @dataclass(frozen=True)
@@ -54,14 +66,20 @@ class Csv:
     is_padded: bool = False  # Whether a space after a separator belongs to the separator.
     titles: int = 0  # The lines above the header, unless they are all empty.
     total: str = ""  # The first field of a last row that looks like a sum of the others.
+    quote: int = _OPENS_FIELD
     most_bytes = _MOST_BYTES
 
     @classmethod
-    def of(cls, content: Content, wanted: Collection[str], usual: str) -> "Csv":
-        """Read a file's header. See `find_header`."""
+    def of(
+        cls, content: Content, name: str, wanted: Collection[str], options: TextOptions
+    ) -> "Csv":
+        """Read the header of the file with a `name`. See `find_header`."""
+        is_raw = options.input_format == RAW_TSV
+        has_tabs = is_raw or endings(name)[0] == "tsv"
+        usual = "\t" if has_tabs else ";" if options.decimal == "," else ","
         mark, raw = first_lines(content, _MOST_BYTES)
         lines = [line.decode(errors="replace") for line in raw]
-        header = find_header(lines, wanted, usual, str(content))
+        header = find_header(lines, wanted, usual, str(content), is_raw=is_raw)
         if header is None:
             return cls(Head((), mark, 0, 1), ord(usual))
         written = b"".join(raw[header.first_line : header.end_line]).rstrip(b"\r\n")
@@ -73,6 +91,7 @@ class Csv:
         start, rows = mark + sum(map(len, raw[: header.end_line])), raw[header.end_line :]
         row_bytes = sum(map(len, rows)) / len(rows) if rows else start
         has_title = "".join(lines[: header.first_line]).strip(f' "\r\n{header.separator}')
+        is_in_doubt = header.separator == "\t" and options.input_format != "csv"
         return cls(
             Head(header.names, start, header.end_line, row_bytes),
             ord(header.separator),
@@ -80,6 +99,7 @@ class Csv:
             is_padded(lines, header),
             header.first_line if has_title else 0,
             total_label(_last_lines(content, mark, raw), header),
+            _IS_LETTER if is_raw else _MAY_BE_LETTER if is_in_doubt else _OPENS_FIELD,
         )
 
     def splitter(self, columns: Sequence[str]) -> Splitter:
@@ -90,7 +110,7 @@ class Csv:
 
         def split(text: Array, size: int) -> Fields:
             rows, filled, used, line, fault, fields = _split(
-                text, size, self.separator, self.is_padded, header, slots, spans, lines
+                text, size, self.separator, self.quote, self.is_padded, header, slots, spans, lines
             )
             if fault and not rows:  # A fault in an earlier row comes first.
                 raise Fault(self._problem(fault, fields), line)
@@ -119,12 +139,12 @@ class Csv:
         return None
 
     def unfinished(self, is_at_end: bool) -> Fault:
-        return Fault(
-            f"a quote is not closed. {_QUOTING}" if is_at_end else self._problem(_TOO_LONG), 0
-        )
+        return Fault(self._problem(_UNCLOSED if is_at_end else _TOO_LONG), 0)
 
     def _first_row(self, text: bytes) -> int | None:
         """Return where the first row starts in some lines, or None if two places are possible."""
+        if self.quote == _IS_LETTER:
+            return 0
         if b'"' not in text:
             return 0 if len(text) > _MOST_BYTES else None
         # The rest of a row whose field is open: it is whole, or broken by text after a quote.
@@ -140,7 +160,7 @@ class Csv:
         return None if self._may_be_rows(text) else rest.end()
 
     def _may_be_rows(self, text: bytes) -> bool:
-        buffer, split = np.frombuffer(bytearray(text + bytes(STRIDE)), np.uint8), self.splitter([])
+        buffer, split = buffer_of(text), replace(self, quote=_OPENS_FIELD).splitter([])
         size, done = whole_lines(buffer, len(text)), 0
         try:
             while used := split(buffer[done:], size - done).used:
@@ -154,11 +174,8 @@ class Csv:
             width = len(self.head.names)
             quoting = ". A value with a separator in it needs quotes" if fields > width else ""
             return f"the row has {count(fields, 'field')}, but the header has {width}{quoting}"
-        if fault == _AFTER_QUOTE:
-            return f"a quote is not closed, or text follows the closing one. {_QUOTING}"
-        return (
-            f"the row is longer than the limit of {_MOST_BYTES >> 20} MiB, or a quote is not closed"
-        )
+        letters = f". If a quote is a letter in this file, add --input-format {RAW_TSV}"
+        return _PROBLEMS[fault] + (letters if self.quote == _MAY_BE_LETTER else "")
 
 
 def _last_lines(content: Content, mark: int, first: Sequence[bytes]) -> str:
@@ -174,6 +191,7 @@ def _split(
     text: Array,
     size: int,
     separator: int,
+    quote: int,
     is_padded: bool,
     header: Array,
     slots: Array,
@@ -188,8 +206,9 @@ def _split(
     width = len(slots)
     rows = filled = row_start = row_line = line = field = start = 0
     in_quotes, closed_at, form = False, -1, PLAIN
+    wanted = (separator, separator if quote == _IS_LETTER else QUOTE, LF, CR)
     for base in range(0, size, STRIDE):
-        marks = matches(text, base, (separator, QUOTE, LF, CR))
+        marks = matches(text, base, wanted)
         if size - base < STRIDE:
             marks &= (u64(1) << u64(size - base)) - u64(1)
         while marks:
@@ -228,6 +247,12 @@ def _split(
                 start += 1
             if at - row_start > _MOST_BYTES:
                 return rows, filled, row_start, row_line, _TOO_LONG, 0
+            if (
+                line > row_line
+                and quote == _MAY_BE_LETTER
+                and _are_rows(text, row_start, at, width)
+            ):
+                return rows, filled, row_start, row_line, _TWO_READINGS, 0
             if _is_header(text, row_start, at, header):
                 pass
             elif field == width:
@@ -254,6 +279,20 @@ def _is_header(text: Array, start: int, end: int, header: Array) -> bool:
     while at < len(header) and text[start + at] == header[at]:
         at += 1
     return at == len(header)
+
+
+@inlined
+def _are_rows(text: Array, start: int, end: int, width: int) -> bool:
+    """Whether each of some lines is empty, or has `width` fields between its tabs."""
+    tabs = 0
+    for at in range(start, end + 1):
+        if text[at] != LF and text[at] != CR:
+            tabs += text[at] == TAB
+        elif text[at - 1] != LF and text[at - 1] != CR:
+            if tabs != width - 1:
+                return False
+            tabs = 0
+    return width > 1
 
 
 @inlined

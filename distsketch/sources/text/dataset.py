@@ -20,6 +20,7 @@ from distsketch.expr.names import is_name
 from distsketch.expr.query import Batch, Query
 from distsketch.expr.untyped import with_decimal_commas
 from distsketch.expr.values import TEXT
+from distsketch.notes import tell
 from distsketch.sources.agreement import Types
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.dataset import LEAST_SHARD_ROWS, NO_HINTS, Dataset, Hints, Scan
@@ -27,8 +28,7 @@ from distsketch.sources.files import FileDataset, FileScan
 from distsketch.sources.listing import some
 from distsketch.sources.memory.streams import computed_here
 from distsketch.sources.partitions import partition_types
-from distsketch.sources.text.content import Content, FileContent, PipeContent
-from distsketch.sources.text.csv import Csv
+from distsketch.sources.text.content import FileContent, PipeContent
 from distsketch.sources.text.jsonl import JsonLines
 from distsketch.sources.text.options import TextOptions
 from distsketch.sources.text.reader import Piece, ReadPlan, TextFile, all_fields, read_pieces
@@ -89,6 +89,9 @@ class TextDataset(FileDataset):
         if not query.key and not query.needs_key:
             self._survey([file for file in files if file.location not in self._surveyed], query)
         opened = [self._opened[file.location] for file in files]
+        data = [each for each in opened if not each.is_result]
+        if any(each.format.head.names for each in data):  # Results alone are meant to be read.
+            opened = data
         return TextSchema(opened, partition_types(self.every), some(self.locations))
 
     def bind(self, query: Query, hints: Hints = NO_HINTS) -> TextScan:
@@ -97,8 +100,13 @@ class TextDataset(FileDataset):
             plan, term_types = _planned(schema, query, hints, self.options)
         except UnknownColumnError:  # A field of JSON may first appear on the last line.
             self._survey([each.file for each in schema.files], query)
-            plan, term_types = _planned(self.schema(query), query, hints, self.options)
-        files = [self._opened[file.location] for file in self.pruned(query)]
+            schema = self.schema(query)
+            plan, term_types = _planned(schema, query, hints, self.options)
+        passing = self.pruned(query)
+        files = schema.files if passing else []
+        read = {each.file.location for each in files}
+        if results := [file.location for file in passing if file.location not in read]:
+            tell(f"Skipped, as a result of distsketch and not data: {some(results)}.")
         return TextScan(
             query=plan.query,
             term_types=term_types,
@@ -173,7 +181,7 @@ class PipeDataset(Dataset):
     def schema(self, query: Query) -> TextSchema:
         if self._opened is None:
             file = DataFile(Location(self._path), "", {})
-            self._opened = _opened(
+            self._opened = TextFile.of(
                 file, self._content, self._options, _wanted(query, self._options)
             )
             if isinstance(format_ := self._opened.format, JsonLines):
@@ -216,17 +224,7 @@ def _dotted(query: Query) -> list[str]:
 
 
 def _open_file(options: TextOptions, wanted: Sequence[str], content: FileContent) -> TextFile:
-    return _opened(content.file, content, options, wanted)
-
-
-def _opened(
-    file: DataFile, content: Content, options: TextOptions, wanted: Sequence[str]
-) -> TextFile:
-    name = options.format_of(file.location.name)
-    if name == "jsonl":
-        return TextFile(file, content, JsonLines.of(content))
-    usual = "\t" if name == "tsv" else ";" if options.decimal == "," else ","
-    return TextFile(file, content, Csv.of(content, wanted, usual))
+    return TextFile.of(content.file, content, options, wanted)
 
 
 def _in_tasks(

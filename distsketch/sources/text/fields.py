@@ -108,6 +108,11 @@ def first_lines(content: Content, most_bytes: int) -> tuple[int, list[bytes]]:
     return len(head) - len(text), lines[:-1] if len(head) == size else lines
 
 
+def buffer_of(text: bytes) -> Array:
+    """Return a copy of some text that a kernel may read."""
+    return np.frombuffer(bytearray(text + bytes(STRIDE)), np.uint8)
+
+
 def empty_tables(columns: int) -> tuple[Array, Array]:
     """Return room for the `spans` and the `lines` of a batch."""
     rows = max(1, min(BATCH_ROWS, _MOST_SPANS // max(columns, 1)))

@@ -42,13 +42,14 @@ class Header:
 
 
 def find_header(
-    lines: Sequence[str], wanted: Collection[str], usual: str, source: str
+    lines: Sequence[str], wanted: Collection[str], usual: str, source: str, *, is_raw: bool
 ) -> Header | None:
     """Return the header among a file's first lines, or None if they are all empty.
 
     It is the first line with one of the `wanted` names that heads a table. With no such name, it is
     the first that heads a table and has more fields than any title above it. `usual` is the
-    separator of a file that shows none. Raises `UsageError` if two separators would do.
+    separator of a file that shows none, and the only one of a raw file, where nothing is quoted.
+    Raises `UsageError` if two separators would do.
     """
     lowered = {name.lower() for name in wanted}
 
@@ -60,7 +61,7 @@ def find_header(
     for line in range(min(len(lines), MOST_TITLE_LINES)):
         if not lines[line].strip(SEPARATORS + ' "\r\n'):
             continue
-        readings = list(_readings(lines, line, usual))
+        readings = list(_readings(lines, line, usual, is_raw))
         tables = [header for header in readings if header.is_like_one]
         if by_shape:  # A name that was mistyped must not make a header of a row.
             tables = [header for header in tables if not header.has_number or named(header) > 1]
@@ -106,9 +107,14 @@ def total_label(end: str, header: Header) -> str:
     return fields[0] if _TOTAL.fullmatch(fields[0]) and not all(fields) else ""
 
 
-def _readings(lines: Sequence[str], line: int, usual: str) -> Iterator[Header]:
-    for separator in dict.fromkeys(usual + SEPARATORS):
-        reader = csv.reader(islice(lines, line, None), delimiter=separator, skipinitialspace=True)
+def _readings(lines: Sequence[str], line: int, usual: str, is_raw: bool) -> Iterator[Header]:
+    for separator in usual if is_raw else dict.fromkeys(usual + SEPARATORS):
+        reader = csv.reader(
+            islice(lines, line, None),
+            delimiter=separator,
+            skipinitialspace=True,
+            quoting=csv.QUOTE_NONE if is_raw else csv.QUOTE_MINIMAL,
+        )
         try:
             names = tuple(name.strip() for name in next(reader))
         except csv.Error:

@@ -1,12 +1,11 @@
 """The rows of a JSON Lines file: one object on each line, whose values are text with no type."""
 
-import json
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import accumulate, combinations
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -14,47 +13,40 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsketch.errors import DistsketchError
+from distsketch.expr.columns import Spelling
 from distsketch.expr.values import TEXT, text, texts
 from distsketch.jit import Array, i64, inlined, kernel, u64
 from distsketch.sources.text import nested
-from distsketch.sources.text.content import Content, Fault, bytes_at
+from distsketch.sources.text.content import ENCODING_ADVICE, Content, Fault, bytes_at
 from distsketch.sources.text.fields import (
     CR,
-    ESCAPED,
     LF,
     LINE_END,
     NESTED,
     NULL,
     PLAIN,
     QUOTE,
-    SPACE,
-    STRIDE,
-    TAB,
     Fields,
     Head,
     Splitter,
+    buffer_of,
     empty_tables,
     first_lines,
-    lowest_bit,
-    matches,
+)
+from distsketch.sources.text.json_tokens import (
+    LOWER_CASE,
+    past_spaces,
+    string_end,
+    unescape,
+    word_end,
 )
 
 _MOST_BYTES = 16 << 20
 _MOST_DEPTH = 64
 _WINDOW = 1 << 16
 _LINE = re.compile(rb"[^\r\n]*+\r?\n?")
-# What some writers escape in names, though they need not: those of PHP, Go and Java.
-_ESCAPES = [
-    {},
-    {ord("/"): "\\/"},
-    *({c: f"\\u{c:04x}" for c in each} for each in (b"<>&", b"<>&='")),
-]
 _LINES_SAMPLED = 100
-_BACKSLASH, _COLON, _COMMA, _MINUS, _PLUS, _POINT, _ZERO, _NINE, _E = b"\\:,-+.09e"
-_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_LIST, _CLOSE_LIST = b"{}[]"
-_LOWER_CASE = 0x20  # The bit that makes an ASCII letter small.
-# Python's writer adds the last two, which are no JSON.
-_WORDS = np.frombuffer(b"null true false NaN Infinity ", np.uint8)
+_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_LIST, _CLOSE_LIST, _COLON, _COMMA = b"{}[]:,"
 _ROOT, _UNWANTED = 0, -1  # Of the numbers that `_Keys` gives to paths.
 _NO_OBJECT, _NOT_JSON, _TOO_DEEP, _TOO_LONG, _NEW_FIELD = range(1, 6)
 _PROBLEMS = {
@@ -70,9 +62,10 @@ class _Keys(NamedTuple):
     """The keys to look for. Each leads from one numbered path to another."""
 
     letters: Array
-    rows: Array  # For each key: its first letter, its length, its parent's path, and its own.
+    # For each key: its first letter, its length, its parent's path, its own, and the bit by which
+    # a letter may differ, if its case does not count.
+    rows: Array
     slots: Array  # For each path, its column in the spans, or −1.
-    fold: int  # The bit to set in letters before they are compared.
 
 
 class NewField(Fault):
@@ -102,24 +95,26 @@ class JsonLines:
             try:
                 nested.parse(first)
             except DistsketchError:  # Or the job would say that there are no columns.
-                buffer = np.frombuffer(bytearray(first + b"\n" + bytes(STRIDE)), np.uint8)
                 try:
-                    cls(Head((), 0, 0, 1)).splitter([])(buffer, len(first) + 1)
+                    cls(Head((), 0, 0, 1)).splitter([])(buffer_of(first + b"\n"), len(first) + 1)
                 except Fault as fault:
                     raise fault.located(content, lines.index(first)) from None
-        return cls(Head((), mark, 0, row_bytes)).with_fields_of(lines[:_LINES_SAMPLED])
+        try:
+            return cls(Head((), mark, 0, row_bytes)).with_fields_of(lines[:_LINES_SAMPLED])
+        except Fault as fault:
+            raise fault.located(content) from None
 
     def with_fields_of(self, lines: Sequence[bytes]) -> "JsonLines":
-        names, paths, lists = (
-            dict.fromkeys(self.head.names),
-            dict.fromkeys(self.paths),
-            {*self.lists},
-        )
-        for line in lines:
+        """Return this format with the fields of some more lines. Raises `Fault`."""
+        names, paths = dict.fromkeys(self.head.names), dict.fromkeys(self.paths)
+        lists = set(self.lists)
+        for number, line in enumerate(lines):
             with suppress(DistsketchError):
                 row = nested.parse(line)
                 names |= dict.fromkeys(row if isinstance(row, dict) else ())
                 for path, value in _paths(row):
+                    if "\ufffd" in path and "\ufffd".encode() not in line:
+                        raise Fault(f"a field's name is not UTF-8. {ENCODING_ADVICE}", number)
                     paths[path] = None
                     lists.update([path] if isinstance(value, list) else [])
         inner = tuple(path for path in paths if path not in names)
@@ -133,11 +128,8 @@ class JsonLines:
         return replace(self, head=head, paths=paths, lists=self.lists | other.lists)
 
     def splitter(self, columns: Sequence[str]) -> Splitter:
-        names = self.head.names
-        is_cased = len({name.lower() for name in {*names, *self.paths}}) < len(
-            {*names, *self.paths}
-        )
-        keys = _keys(tuple(columns), names if self.is_closed else (), is_cased)
+        known = frozenset([*self.head.names, *self.paths])
+        keys = _keys(tuple(columns), known, self.head.names if self.is_closed else ())
         spans, lines = empty_tables(len(columns))
 
         def split(buffer: Array, size: int) -> Fields:
@@ -185,42 +177,36 @@ def _paths(value: object, prefix: str = "", depth: int = 0) -> Iterator[tuple[st
 
 
 @lru_cache(maxsize=16)
-def _keys(columns: tuple[str, ...], others: Collection[str], is_cased: bool) -> _Keys:
-    """A column `a.b` is the field `b` of the object `a`, or a field with a dot in its name."""
-    paths, keys = {"": _ROOT}, dict[tuple[int, bytes], int]()
+def _keys(columns: tuple[str, ...], known: frozenset[str], others: Collection[str]) -> _Keys:
+    """A column `a.b` is the field `b` of the object `a`, or a field with a dot in its name.
+
+    One whose spelling in this file is not `known` yet is looked for in any case.
+    """
+    is_cased = bool(Spelling.of([known, columns]).cased)
+    paths, keys = {"": _ROOT}, dict[tuple[int, str, int], int]()
 
     def number(parts: Sequence[str]) -> int:
         path = "".join(f".{part}" for part in parts)
         return paths.setdefault(path if is_cased else path.lower(), len(paths))
 
-    for parts in (column.split(".") for column in columns):
+    for column in columns:
+        parts, fold = column.split("."), 0 if is_cased or column in known else LOWER_CASE
         steps = (
             combinations(range(len(parts) + 1), 2)
             if len(parts) <= _MOST_DEPTH
             else [(0, len(parts))]
         )
         for start, end in steps:
-            for spelling in _spellings(".".join(parts[start:end])):
-                keys[number(parts[:start]), spelling] = number(parts[:end])
-    keys |= {(_ROOT, spelling): number([name]) for name in others for spelling in _spellings(name)}
+            keys[number(parts[:start]), ".".join(parts[start:end]), fold] = number(parts[:end])
+    keys |= {(_ROOT, name, 0): number([name]) for name in others}
     slots = np.full(len(paths), -1, np.int64)
     slots[[number([column]) for column in columns]] = range(len(columns))
-    starts = accumulate((len(spelling) for _, spelling in keys), initial=0)
-    rows = [
-        (start, len(key[1]), key[0], keys[key]) for start, key in zip(starts, keys, strict=False)
-    ]
-    letters = np.frombuffer(bytearray().join(spelling for _, spelling in keys), np.uint8)
-    return _Keys(
-        letters, np.array(rows, np.int64).reshape(-1, 4), slots, 0 if is_cased else _LOWER_CASE
-    )
-
-
-@lru_cache(maxsize=4096)
-def _spellings(name: str) -> tuple[bytes, ...]:
-    """Return the ways in which writers spell a name, without its quotes."""
-    written = (json.dumps(name, ensure_ascii=is_ascii)[1:-1] for is_ascii in (False, True))
-    escaped = (each.translate(escapes) for each in written for escapes in _ESCAPES)
-    return tuple(each.encode(errors="replace") for each in dict.fromkeys(escaped))
+    letters, rows = bytearray(), []
+    for (parent, name, fold), path in keys.items():
+        spelling = name.encode(errors="surrogatepass")
+        rows.append((len(letters), len(spelling), parent, path, fold))
+        letters += spelling
+    return _Keys(np.frombuffer(letters, np.uint8), np.array(rows, np.int64).reshape(-1, 5), slots)
 
 
 @kernel
@@ -230,7 +216,6 @@ def _split(
     letters: Array,
     keys: Array,
     slots: Array,
-    fold: int,
     is_closed: bool,
     spans: Array,
     lines: Array,
@@ -241,9 +226,10 @@ def _split(
     """
     # For each open object or list: the byte that will close it, its path, and where it began.
     stack = np.empty((_MOST_DEPTH, 3), np.int64)
+    name = np.empty(len(letters) + 4, np.uint8)  # For a key that has escapes.
     rows = line = used = 0
     while used < size and rows < len(lines):
-        at, depth, path = _past_spaces(text, used), 0, _ROOT
+        at, depth, path = past_spaces(text, used), 0, _ROOT
         is_blank = text[u64(at)] == LF or text[u64(at)] == CR
         if not is_blank and text[u64(at)] != _OPEN_OBJECT:
             return rows, used, line, _NO_OBJECT
@@ -258,37 +244,44 @@ def _split(
                 stack[depth, 1], stack[depth, 2] = path, at
                 at, depth, is_first = at + 1, depth + 1, True
             else:
-                end, form = _string_end(text, at + 1) if byte == QUOTE else _word_end(text, at)
+                end, form = string_end(text, at + 1) if byte == QUOTE else word_end(text, at)
                 if end < 0:
                     return rows, used, line, _NOT_JSON
                 quotes = i64(byte == QUOTE)
                 if path > _ROOT:
                     _put(spans, rows, slots[u64(path)], at + quotes, end, form)
                 at = end + quotes
-            at = _past_spaces(text, at)
+            at = past_spaces(text, at)
             while depth and text[u64(at)] == stack[u64(depth - 1), 0]:
                 depth, is_first = depth - 1, False
                 if stack[depth, 1] > _ROOT:
                     _put(spans, rows, slots[stack[depth, 1]], stack[depth, 2], at + 1, NESTED)
-                at = _past_spaces(text, at + 1)
+                at = past_spaces(text, at + 1)
             if not depth:
                 break
             if not is_first:
                 if text[u64(at)] != _COMMA:
                     return rows, used, line, _NOT_JSON
-                at = _past_spaces(text, at + 1)
+                at = past_spaces(text, at + 1)
             path = _UNWANTED
             if stack[u64(depth - 1), 0] == _CLOSE_OBJECT:
-                end = _string_end(text, at + 1)[0] if text[u64(at)] == QUOTE else -1
+                end, form = string_end(text, at + 1) if text[u64(at)] == QUOTE else (-1, PLAIN)
                 if end < 0:
                     return rows, used, line, _NOT_JSON
-                path = _path(text, at + 1, end, stack[u64(depth - 1), 1], letters, keys, fold)
+                parent = stack[u64(depth - 1), 1]
+                if form == PLAIN:
+                    path, is_exact = _path(text, at + 1, end, parent, letters, keys)
+                else:
+                    length = unescape(text, at + 1, end, name)
+                    path, is_exact = _path(name, 0, length, parent, letters, keys)
+                if not is_exact and slots[path] >= 0 and spans[rows, slots[path], 2] != NULL:
+                    path = _UNWANTED  # The line has both `t` and `T`, which are two fields.
                 if is_closed and depth == 1 and path == _UNWANTED:
                     return rows, used, line, _NEW_FIELD
-                at = _past_spaces(text, end + 1)
+                at = past_spaces(text, end + 1)
                 if text[u64(at)] != _COLON:
                     return rows, used, line, _NOT_JSON
-                at = _past_spaces(text, at + 1)
+                at = past_spaces(text, at + 1)
         if text[u64(at)] != LF and text[u64(at)] != CR:
             return rows, used, line, _NOT_JSON
         if at - used > _MOST_BYTES:
@@ -308,80 +301,20 @@ def _put(spans: Array, row: int, slot: int, start: int, end: int, form: int) -> 
 
 
 @inlined
-def _past_spaces(text: Array, at: int) -> int:
-    while text[u64(at)] == SPACE or text[u64(at)] == TAB:
-        at += 1
-    return at
-
-
-@inlined
-def _string_end(text: Array, at: int) -> tuple[int, int]:
-    """Return the place of the closing quote, or −1 if the line has none, and the string's form."""
-    form = PLAIN
-    while True:
-        marks = matches(text, at, (QUOTE, _BACKSLASH, LF, CR))
-        if not marks:
-            at += STRIDE
-            continue
-        at += lowest_bit(marks)
-        if text[u64(at)] != _BACKSLASH or text[u64(at + 1)] < SPACE:
-            return at if text[u64(at)] == QUOTE else -1, form
-        at, form = at + 2, ESCAPED
-
-
-@inlined
-def _word_end(text: Array, start: int) -> tuple[int, int]:
-    """Return where a number or a word such as `true` ends, or −1 if there is none, and its form."""
-    first = start + (text[u64(start)] == _MINUS)
-    at = _past_digits(text, first)
-    if at < 0:
-        return _literal_end(text, first), NULL if text[u64(start)] == _WORDS[0] else PLAIN
-    if text[u64(at)] == _POINT:
-        at = _past_digits(text, at + 1)
-    if at >= 0 and text[u64(at)] | _LOWER_CASE == _E:
-        at = _past_digits(text, at + 1 + (text[at + 1] == _MINUS or text[at + 1] == _PLUS))
-    return at, PLAIN
-
-
-@inlined
-def _past_digits(text: Array, start: int) -> int:
-    """Return where some digits end, or −1 if there are none."""
-    at = start
-    while _ZERO <= text[u64(at)] <= _NINE:
-        at += 1
-    return at if at > start else -1
-
-
-@inlined
-def _literal_end(text: Array, start: int) -> int:
-    at, is_equal = start, True
-    for letter in _WORDS:
-        if letter == SPACE:
-            if is_equal:
-                return at
-            at, is_equal = start, True
-        elif is_equal:
-            at, is_equal = at + 1, text[u64(at)] == letter
-    return -1
-
-
-@inlined
 def _path(
-    text: Array, start: int, end: int, parent: int, letters: Array, keys: Array, fold: int
-) -> int:
-    """Return the path that a key leads to from its parent's."""
+    text: Array, start: int, end: int, parent: int, letters: Array, keys: Array
+) -> tuple[int, bool]:
+    """Return the path that a key leads to from its parent's, and False if its case differs."""
     for key in range(len(keys)):
         if keys[key, 1] == end - start and keys[key, 2] == parent:
-            at, first = 0, keys[key, 0]
-            while start + at < end and _is_alike(
-                text[u64(start + at)], letters[u64(first + at)], fold
-            ):
+            at, first, fold, is_exact = 0, keys[key, 0], keys[key, 4], True
+            while start + at < end:
+                byte, letter = text[u64(start + at)], letters[u64(first + at)]
+                if byte != letter:
+                    if byte ^ letter != fold or not ord("a") <= byte | fold <= ord("z"):
+                        break
+                    is_exact = False
                 at += 1
             if start + at == end:
-                return int(keys[key, 3])
-    return _UNWANTED
-
-
-@inlined
-def _is_alike(byte: int, letter: int, fold: int) -> bool:
-    return byte == letter or (byte ^ letter == fold and ord("a") <= byte | fold <= ord("z"))
+                return int(keys[key, 3]), is_exact
+    return _UNWANTED, True

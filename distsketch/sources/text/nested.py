@@ -20,7 +20,9 @@ class _Number(str):
     """A number, as it was written."""
 
 
-_DECODER = json.JSONDecoder(parse_int=_Number, parse_float=_Number, parse_constant=_Number)
+_DECODER = json.JSONDecoder(
+    parse_int=_Number, parse_float=_Number, parse_constant=_Number, strict=False
+)
 
 
 def parse(text: str | bytes) -> object:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from distsketch.errors import UsageError
 
+RAW_TSV = "raw-tsv"  # The format in which tabs separate fields, and a quote is a letter.
 _ENDINGS = re.compile(r"(?:\.(csv|tsv|jsonl|ndjson))?(?:\.(gz|zst|bz2))?\Z")
 
 
@@ -20,8 +21,10 @@ class TextOptions:
     named: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.input_format not in (None, "csv", "jsonl"):
-            raise UsageError(f"--input-format is csv or jsonl, not {self.input_format!r:.80}.")
+        if self.input_format not in (None, "csv", "jsonl", RAW_TSV):
+            raise UsageError(
+                f"--input-format is csv, jsonl or {RAW_TSV}, not {self.input_format!r:.80}."
+            )
         if self.decimal not in (None, ".", ","):
             raise UsageError(f"--decimal is '.' or ',', not {self.decimal!r:.80}.")
         try:
@@ -38,9 +41,9 @@ class TextOptions:
     @property
     def stamp(self) -> str:
         """What to add to a file's stamp, as these options change what its bytes mean."""
-        return "".join(
-            f" {each}" for each in (self.other_encoding, self.decimal) if each not in (None, ".")
-        )
+        raw = RAW_TSV if self.input_format == RAW_TSV else None
+        meanings = (self.other_encoding, self.decimal, raw)
+        return "".join(f" {each}" for each in meanings if each not in (None, "."))
 
     def format_of(self, name: str) -> str | None:
         """Return csv, tsv or jsonl for a file's name, or None if nothing says that it is text."""

@@ -22,6 +22,7 @@ from distsketch.sources.batch_sizes import BATCH_ROWS
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.partitions import constant, values_in_path
 from distsketch.sources.text.content import ENCODING_ADVICE, Content, Fault, Stream, fill
+from distsketch.sources.text.csv import Csv
 from distsketch.sources.text.fields import (
     ESCAPED,
     LF,
@@ -35,6 +36,8 @@ from distsketch.sources.text.fields import (
 )
 from distsketch.sources.text.jsonl import JsonLines, NewField
 from distsketch.sources.text.nested import NESTED_KINDS, read_nested
+from distsketch.sources.text.options import TextOptions
+from distsketch.storage.output import CSV_RESULT
 
 # Enough rows that the Python around each batch costs little, and few enough to stay in the cache.
 _BLOCK_BYTES = 8 << 20
@@ -50,6 +53,20 @@ class TextFile:
     file: DataFile
     content: Content
     format: Format
+
+    @classmethod
+    def of(
+        cls, file: DataFile, content: Content, options: TextOptions, wanted: Sequence[str]
+    ) -> "TextFile":
+        """Read the first lines. In CSV, the `wanted` names show which is the header."""
+        if options.format_of(file.location.name) == "jsonl":
+            return cls(file, content, JsonLines.of(content))
+        return cls(file, content, Csv.of(content, file.location.name, wanted, options))
+
+    @property
+    def is_result(self) -> bool:
+        """Whether a command of distsketch wrote the file, with -o."""
+        return isinstance(self.format, Csv) and bool(CSV_RESULT.match(self.format.header))
 
     @property
     def likely_rows(self) -> int:
@@ -81,10 +98,8 @@ class Piece(TextFile):
     def bounds(self) -> tuple[int, int | None]:
         """Return its first byte, and the one after its last unless that is the end of the file."""
         start = self._cut(self.number - 1) if self.number else self.format.head.start
-        return (0, 0) if start is None else (start, self._next_cut())
-
-    def _next_cut(self) -> int | None:
-        return next(filter(None, map(self._cut, range(self.number, len(self.cuts)))), None)
+        later = filter(None, map(self._cut, range(self.number, len(self.cuts))))
+        return (0, 0) if start is None else (start, next(later, None))
 
     def _cut(self, number: int) -> int | None:
         return self.format.row_start(self.content, self.cuts[number])
@@ -131,13 +146,14 @@ def all_fields(piece: Piece, paths: Sequence[str]) -> JsonLines:
         try:
             return split(text, size)
         except NewField as new:
-            known = known.with_fields_of([new.row])
-            if len(known.head.names) > _MOST_FIELDS:
-                raise Fault(
-                    f"by here, the fields are past the limit of {_MOST_FIELDS:,}", 0
-                ) from None
-            split = known.splitter(paths)
-            return replace(known, is_closed=False).splitter(paths)(text, len(new.row))
+            fields = replace(known, is_closed=False).splitter(paths)(text, len(new.row))
+            earlier, known = known, known.with_fields_of([new.row])
+        if known.head == earlier.head:
+            raise Fault("it has a new field, and a string with an escape that JSON forbids", 0)
+        if len(known.head.names) > _MOST_FIELDS:
+            raise Fault(f"by here, the fields are past the limit of {_MOST_FIELDS:,}", 0)
+        split = known.splitter(paths)
+        return fields
 
     try:
         with piece.content.open(start, end) as stream:

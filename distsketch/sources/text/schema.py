@@ -1,7 +1,6 @@
 """The columns of some text files: their names, in one spelling each, and how each is read."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property
 
 import pyarrow as pa
 
@@ -12,15 +11,14 @@ from distsketch.expr.query import Query
 from distsketch.expr.values import TEXT
 from distsketch.notes import tell
 from distsketch.sources.agreement import Types
-from distsketch.sources.datafile import DataFile
+from distsketch.sources.dataset import Schema
 from distsketch.sources.listing import some
-from distsketch.sources.partitions import values_in_path
 from distsketch.sources.text.csv import Csv
 from distsketch.sources.text.jsonl import JsonLines
 from distsketch.sources.text.reader import TextFile
 
 
-class TextSchema:
+class TextSchema(Schema):
     """A column that files hold has no type of its own. One that only paths hold may have."""
 
     def __init__(
@@ -34,15 +32,8 @@ class TextSchema:
         self._fields = self.spelling.distinct(path for each in json_lines for path in each.paths)
         self._lists = {name for each in json_lines for name in each.lists}
         self.has_json = bool(json_lines)
-
-    @cached_property
-    def top_level(self) -> list[str]:
-        return self.spelling.distinct([*self.untyped, *self._in_paths])
-
-    @cached_property
-    def names(self) -> list[str]:
-        """Every column and every field of an object."""
-        return self.spelling.distinct([*self.top_level, *self._fields])
+        self.top_level = self.spelling.distinct([*self.untyped, *in_paths])
+        self.names = self.spelling.distinct([*self.top_level, *self._fields])  # With inner fields.
 
     def types(self, name: str) -> Types:
         own = self.spelling.find(name, self._in_paths)
@@ -54,13 +45,8 @@ class TextSchema:
         """Whether a column is in the files, and not only in their paths."""
         return self.spelling.find(name, [*self.untyped, *self._fields]) is not None
 
-    def texts_in_paths(self, files: Sequence[DataFile]) -> dict[str, set[str]]:
-        """Return the values, in some files, of each column that only paths hold."""
-        texts: dict[str, set[str]] = {}
-        for own, text in {pair for file in files for pair in values_in_path(file).items()}:
-            if text is not None and not self.holds(own):
-                texts.setdefault(self.spelling.find(own, self.names) or own, set()).add(text)
-        return texts
+    def path_column(self, folder: str) -> str | None:
+        return None if self.holds(folder) else self.spelling.find(folder, self.names) or folder
 
     def type_to_read(
         self, name: str, settled: Mapping[str, pa.DataType], key: Collection[str]

@@ -76,8 +76,60 @@ def test_a_weight_is_exact_unless_it_is_a_float_printed_in_full(tmp_path):
     floats = [12345.678901234567, 0.1 + 0.2, 1.2345678901234567e-05]
     path = save(tmp_path / "a.csv", "k,w\n" + "".join(f"a,{each}\n" for each in floats))
     assert totals(path, "k", "w * 2") == {"a": pytest.approx(2 * sum(floats), rel=1e-15)}
+    assert "printed in full" in distsketch.top(path, "k", "w").notes[0]
+    assert not distsketch.top(path, "k", "w::double").notes
+    assert totals(path, "k", "w::decimal(18, 6)") == {"a": Decimal("12345.978913")}
     save(path, "k,w\na,1.123456789012345678\na,0.000000000000000001\n")
     assert totals(path, "k", "w") == {"a": Decimal("1.123456789012345679")}
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "total"),
+    [
+        ("1", " +2", 3),
+        ("1", "2e3", 2001),
+        ("1", "2.0", Decimal(3)),
+        ("0.30000000000000004", "1.000000000000000000", 1.3),
+    ],
+)
+def test_the_kind_of_a_total_does_not_depend_on_the_batches(tmp_path, first, last, total):
+    together = save(tmp_path / "a.csv", f"k,w\na,{first}\na,{last}\nb,1.5\n")
+    rows = [f"a,{first}", f"a,{last}", "b,1.5"]
+    apart = [save(tmp_path / f"{n}.csv", f"k,w\n{row}\n") for n, row in enumerate(rows)]
+    for source in (together, apart):
+        (found,) = totals(source, "k", "w", where="k='a'").values()
+        assert (found, type(found)) == (total, type(total))
+
+
+def test_whole_weights_give_the_sketch_of_integers(tmp_path):
+    path, table = save(tmp_path / "a.csv", "k,w\na,2\nb,\n"), pa.table({"k": ["a"], "w": [2]})
+    for weight in ("w", "w * w + 1"):
+        found, wanted = (distsketch.top(each, "k", weight).estimates for each in (path, table))
+        assert (found.dtype, found.tolist()) == (wanted.dtype, wanted.tolist())
+    assert totals(save(path, "w\n2\n2.5\n"), "w", "w") == {2: 2, 2.5: 2.5}
+
+
+def test_quotes_between_tabs_may_be_letters(tmp_path):
+    path = save(tmp_path / "a.tsv", 'k\tw\n"a b" c\t1\n"d"\t2\n')
+    with pytest.raises(DistsketchError, match=r"line 2: .*--input-format raw-tsv"):
+        totals(path)
+    assert totals(path, "k", "w", input_format="raw-tsv") == {'"a b" c': 1, '"d"': 2}
+
+
+def test_rows_are_not_taken_for_one_quoted_field_in_silence(tmp_path):
+    path = save(tmp_path / "a.tsv", 'k\tw\n"a\t1\r\n\nb\t2\n5"\t3\n')
+    with pytest.raises(DistsketchError, match=r"line 2: .*--input-format csv.*raw-tsv"):
+        totals(path)
+    assert totals(path, "k", "w", input_format="raw-tsv") == {'"a': 1, "b": 2, '5"': 3}
+    assert totals(path, "k", "w", input_format="csv") == {"a\t1\r\n\nb\t2\n5": 3}
+    assert totals(save(path, 'k\tw\n"a\nb"\t1\n'), "k", "w") == {"a\nb": 1}
+
+
+def test_a_large_file_with_no_quoting_is_cut_between_lines(tmp_path):
+    text = "n\tv\n" + "".join(f'{n}\t"{"x" * 1000}\n' for n in range(40_000))
+    shards = shards_of(save(tmp_path / "a.tsv", text), "n", input_format="raw-tsv")
+    assert len(shards) == 2
+    assert [int(n) for s in shards for b in s for n in b.keys[0].to_pylist()] == list(range(40_000))
 
 
 def test_no_long_id_is_rounded_to_suit_a_float_beside_it(tmp_path):
@@ -193,7 +245,8 @@ def test_any_table_is_read_back(tmp_path, rows, separator, end, quoting, above):
     rows = [*rows, ("last",) * len(names)]
     dialect = {"delimiter": separator if names[1:] else ",", "quoting": quoting}
     lines = [line_of(row, **dialect) for row in [names, *rows]]
-    assert rows_of(save(tmp_path / "a.csv", above + end.join(lines)), *names) == rows
+    path = save(tmp_path / "a.csv", above + end.join(lines))
+    assert rows_of(path, *names, input_format="csv") == rows
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,12 @@
 import bz2
 import datetime as dt
 import gzip
+import hashlib
 import io
 import json
 import os
+import re
+import subprocess
 import sys
 import threading
 import uuid
@@ -109,6 +112,66 @@ def test_files_are_read_from_urls(tmp_path, s3, web):  # noqa: F811
         == totals(f"{web.url}/d/b.csv.gz", "k", "w")
         == ANSWER
     )
+
+
+@pytest.mark.parametrize("ending", ["", ".gz", ".zst"])
+def test_a_remote_read_that_fails_is_tried_again(tmp_path, s3, ending):  # noqa: F811
+    rows = "".join(f"{n % 2},{hashlib.sha256(b'%d' % n).hexdigest()}\n" for n in range(20_000))
+    save(tmp_path / f"a.csv{ending}", COMPRESS.get(ending[1:], bytes)(f"k,v\n{rows}".encode()))
+    url, failures = f"s3://bucket/a.csv{ending}", [403, 403]
+    planned = distsketch.encode(url, "k", storage_options=s3.options, compute=False)
+    s3.refuse = lambda request: failures.pop() if failures else None
+    assert as_dict(planned.compute(scheduler="sync").decode()) == {"0": 10_000, "1": 10_000}
+    assert not failures
+    s3.refuse = lambda request: 403
+    with pytest.raises(DistsketchError, match=f"Cannot read {url}"):
+        planned.compute(scheduler="sync")
+
+
+CAPPED = """
+import resource, sys, distsketch
+distsketch.top(sys.argv[1], "k")
+used = int(open("/proc/self/statm").read().split()[5]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_DATA, (used + (3 << 29),) * 2)
+for path in sys.argv[2:]:
+    try:
+        distsketch.top(path, "k")
+    except distsketch.DistsketchError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc for the memory in use.")
+def test_a_line_of_gigabytes_is_refused_under_a_cap(tmp_path):
+    rows, objects = b"k\n" + b"a\n" * 200, b'{"k": 1}\n' * 200
+    starts = {
+        "header.csv": (b"", b"a", "line 1: .* 4 MiB"),
+        "field.csv": (rows, b"a", "line 202: .* 4 MiB"),
+        "quote.csv": (rows + b'"', b"\n", "line 202: .* 4 MiB"),
+        "commas.csv": (rows, b",", "line 202: .* 4 MiB"),
+        "text.jsonl": (objects + b'{"k": "', b"a", "line 201: .* 16 MiB"),
+        "lists.jsonl": (objects + b'{"k": ', b"[", "line 201: .* 16 MiB"),
+    }
+    paths = [
+        save(tmp_path / f"{name}.gz", gzip.compress(start) + gzip.compress(byte * 2**20) * 4096)
+        for name, (start, byte, _) in starts.items()
+    ]
+    command = [sys.executable, "-c", CAPPED, save(tmp_path / "a.csv", TEXT), *paths]
+    said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    for line, (_, _, message) in zip(said.splitlines(), starts.values(), strict=True):
+        assert re.search(message, line)
+
+
+@pytest.mark.parametrize("name", ["top.csv", "top.parquet"])
+def test_a_result_among_the_text_is_no_data(cli, tmp_path, name):
+    data = save(tmp_path / "d" / "a.csv", TEXT.replace("k", "key"))
+    cli("top", data, "--key", "key", "-o", f"d/{name}")
+    cli("encode", data, "--key", "key", "-o", "d/a.sketch")
+    result = distsketch.top(tmp_path / "d", "key")
+    assert as_dict(result) == {"é": 2, "b": 1}
+    assert [name in note for note in result.notes] == [True]
+    assert distsketch.compare(tmp_path / "d", data).equal
+    assert totals(tmp_path / "d" / name, "key", "estimate") == {"é": 2, "b": 1}
 
 
 @pytest.mark.parametrize("size", [0, 10 << 20])

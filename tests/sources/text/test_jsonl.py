@@ -44,6 +44,32 @@ def test_names_match_in_any_case_and_spelling(tmp_path):
     assert totals(save(tmp_path / "c.jsonl", '{"a": 1, "A": 2}'), ["a", "A"]) == {("1", "2"): 1}
 
 
+@pytest.mark.parametrize("written", [r"a\u002Bb\/\"\u00E9\u20ac\uD83D\uDE00", r"\u0061+b/\"é€😀"])
+def test_a_name_may_have_any_escapes(tmp_path, written):
+    path = save(tmp_path / "a.jsonl", f'{{"{written}": 1, "\\u0061": 2}}')
+    assert rows_of(path, 'a+b/"é€😀', "a") == [("1", "2")]
+
+
+def test_a_late_field_in_another_case_does_not_replace_its_namesake(tmp_path):
+    text = '{"t": 1}\n' * 200 + '{"t": 1, "T": 2}\n{"T": 2, "t": 1}\n{"T": 2}'
+    path = save(tmp_path / "a.jsonl", text)
+    assert totals(path, "t") == {"1": 202, None: 1}
+    late = save(tmp_path / "late.jsonl", "{}\n" * 200 + '{"t": 1, "T": 2}\n{"T": 1}')
+    assert totals([path, late], "t") == {"1": 204, None: 201}
+    assert not distsketch.compare(path, save(tmp_path / "b.jsonl", text.replace("2", "3"))).equal
+
+
+@pytest.mark.parametrize("early", [0, 200])
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [(b'{"\xe9": 1}', "name is not UTF-8.*--encoding"), (rb'{"b": 1, "c": "\q"}', "escape")],
+)
+def test_a_field_that_cannot_be_learnt_is_not_left_out(tmp_path, early, line, message):
+    path = save(tmp_path / "a.jsonl", b'{"a": 1}\n' * (early + 1) + line)
+    with pytest.raises(DistsketchError, match=f"line {early + 2}: .*{message}"):
+        distsketch.compare(path, path)
+
+
 def test_true_weighs_one(tmp_path):
     text = '{"k": "a", "w": true}\n{"k": "a", "w": false}\n{"k": "a"}\n'
     assert totals(save(tmp_path / "a.jsonl", text), "k", "w") == {"a": 1}

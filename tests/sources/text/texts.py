@@ -3,6 +3,7 @@
 from distsketch.execution.runners import ThreadRunner
 from distsketch.expr.query import Query
 from distsketch.sources.open import open_dataset
+from distsketch.sources.text.options import TextOptions
 
 
 def save(path, text):
@@ -11,12 +12,12 @@ def save(path, text):
     return path
 
 
-def shards_of(path, *columns):
+def shards_of(path, *columns, **options):
     """Return the batches of each shard, with shards as small as they can be."""
-    scan = open_dataset(path, None, ThreadRunner()).bind(Query.of(columns))
+    scan = open_dataset(path, None, ThreadRunner(), TextOptions(**options)).bind(Query.of(columns))
     return [list(shard.read()) for shard in scan.shards(1)]
 
 
-def rows_of(path, *columns):
-    batches = (batch for shard in shards_of(path, *columns) for batch in shard)
+def rows_of(path, *columns, **options):
+    batches = (batch for shard in shards_of(path, *columns, **options) for batch in shard)
     return [row for b in batches for row in zip(*(key.to_pylist() for key in b.keys), strict=True)]
