@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from urllib.parse import quote, unquote
 
 _WEB = ("http://", "https://")
@@ -33,6 +34,15 @@ class UsageError(DistsketchError):
 
 class MissingFileError(DistsketchError):
     """A file is not there. On a cluster, it may be that only the worker cannot see it."""
+
+
+@contextmanager
+def prefixed(where: str) -> Iterator[None]:
+    """Begin the message of any `DistsketchError` in this block with where it arose."""
+    try:
+        yield
+    except DistsketchError as error:
+        raise DistsketchError(f"{where} {error}") from None
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -7,10 +7,7 @@ from dask.delayed import Delayed
 
 from distsketch.commands.compare import passes
 from distsketch.commands.compare.columns import checked_places, match, renames_of, unknown_column
-from distsketch.commands.compare.tables import (
-    filters_of,
-    open_table,
-)
+from distsketch.commands.compare.tables import filters_of, open_table
 from distsketch.commands.request import Request
 from distsketch.errors import UsageError, did_you_mean
 from distsketch.execution.graph import step

@@ -9,6 +9,7 @@ import pyarrow as pa
 from distsketch.errors import DistsketchError, count, visible
 from distsketch.results.columns import python_values
 from distsketch.results.differences import CHANGES, Item, Pages
+from distsketch.results.text import listed
 from distsketch.results.value import Value, import_pandas
 
 SIDES = ("before", "after")
@@ -79,10 +80,9 @@ class Comparison(Value):
         verdict = f": {', '.join(found)}, of" if found else " in their columns. They have"
         sentences = [f"The tables differ{verdict} {sizes}."]
         for side, names in self.unmatched.items():
-            more = f" and {len(names) - _COLUMNS_NAMED:,} more" if names[_COLUMNS_NAMED:] else ""
             if names:
-                named = visible(", ".join(names[:_COLUMNS_NAMED]))
-                sentences.append(f"Columns only in {side.upper()}: {named}{more}.")
+                named = visible(listed(names, most=_COLUMNS_NAMED))
+                sentences.append(f"Columns only in {side.upper()}: {named}.")
         if self.complete and not found:
             sentences.append("In the other columns, they hold the same rows.")
         return " ".join(filter(None, [*sentences, self.caveat]))

@@ -27,10 +27,10 @@ def key_text(value: Any) -> str:
     return f'"{text}"' if misleading else text
 
 
-def listed(names: Sequence[str], separator: str = ", ") -> str:
+def listed(names: Sequence[str], separator: str = ", ", most: int = _MOST_LISTED) -> str:
     """Join the first few names, and count the rest."""
-    more = len(names) - _MOST_LISTED
-    return separator.join(names[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+    more = len(names) - most
+    return separator.join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def rounded(value: float) -> str:

@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
         return Estimate(*(each + rows for each in self))
 
 
-def from_sample(seen: float, squares: float, weight: float, most: int) -> Estimate:
+def _from_sample(seen: float, squares: float, weight: float, most: int) -> Estimate:
     """Scale up a count of rows that each stand for `weight`, with a Poisson score interval.
 
     `squares` is as in `Counts`, and `most` is all that there can be.
@@ -87,7 +87,7 @@ def kinds_from_sketch(
 def columns_from_sample(sample: Counts, weight: float, changed: Estimate) -> list[Estimate]:
     """Estimate in how many rows each column changed, where the sample's columns are all known."""
     copies = sample.squares[CHANGED] / max(sample.rows[CHANGED], 1)
-    return [from_sample(seen, seen * copies, weight, changed.high) for seen in sample.columns]
+    return [_from_sample(seen, seen * copies, weight, changed.high) for seen in sample.columns]
 
 
 def columns_from_sketch(known: Counts, changed: Estimate, shares: Array | None) -> list[Estimate]:
@@ -112,7 +112,7 @@ def _changed_and_swapped(
 ) -> tuple[Estimate, Estimate]:
     """Estimate the changed rows, and the rarer of the removed and the added ones."""
     changed, swapped = (
-        from_sample(sample.rows[kind], sample.squares[kind], weight, min(before, after))
+        _from_sample(sample.rows[kind], sample.squares[kind], weight, min(before, after))
         for kind in (CHANGED, REMOVED if after >= before else ADDED)
     )
     return changed if can_change else Estimate.exact(0), swapped

@@ -1,7 +1,6 @@
 """Hashing whole rows, so that the hashes of two tables can be compared."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distsketch.errors import DistsketchError
+from distsketch.errors import DistsketchError, prefixed
 from distsketch.jit import Array, Word, kernel, u64
 from distsketch.recovery.hashing import random_words, scramble
 from distsketch.recovery.peeling.field import WORD_BITS
@@ -103,7 +102,7 @@ class RowHasher:
         """Return the kinds of value in a batch."""
         kinds = Kinds()
         for (name, key), array in zip(self.keys.items(), arrays, strict=True):
-            with _naming(name):
+            with prefixed(f"column '{name}':"):
                 kinds += Kinds.of(key, array)
         return kinds
 
@@ -159,7 +158,7 @@ class RowHasher:
     def _words(self, name: str, array: pa.Array) -> Array:
         tolerance = None if name in self.ids else self.tolerance
         rules = Rules(self.places, self.folded, (self.keys[name],), tolerance, self.only_shape)
-        with _naming(name):
+        with prefixed(f"column '{name}':"):
             return cell_words(array, rules)
 
 
@@ -182,14 +181,6 @@ def short_contents(contents: Array) -> Array:
     """Return the part of each content that a sketch holds."""
     short: Array = contents >> u64(64 - CONTENT_BITS)
     return short
-
-
-@contextmanager
-def _naming(column: str) -> Iterator[None]:
-    try:
-        yield
-    except DistsketchError as error:
-        raise DistsketchError(f"column '{column}': {error}") from None
 
 
 @kernel

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from distsketch.errors import UsageError, did_you_mean
 from distsketch.expr.columns import find_column
+from distsketch.results.text import listed
 from distsketch.rows.numbers import MOST_PLACES
 
-_COLUMNS_LISTED = 60
+_COLUMNS_LISTED, _COLUMNS_NAMED = 60, 8  # In an error, and in a note.
 
 
 @dataclass(frozen=True)
@@ -82,14 +83,19 @@ def match(
 
 
 def unknown_column(option: str, name: str, names: Collection[str], where: str) -> UsageError:
-    listed = ", ".join(list(names)[:_COLUMNS_LISTED])
+    first = ", ".join(list(names)[:_COLUMNS_LISTED])
     more = ", …" if len(names) > _COLUMNS_LISTED else ""
     hint = did_you_mean(name, names)
     if "," in name and all(find_column(part.strip(), names) for part in name.split(",")):
         hint = f" For several columns, repeat {option}."
     return UsageError(
-        f"{option}: there is no '{name}' among {where}.{hint} They are: {listed}{more}."
+        f"{option}: there is no '{name}' among {where}.{hint} They are: {first}{more}."
     )
+
+
+def named(names: Sequence[str]) -> str:
+    """Name some columns in a note."""
+    return listed([f"'{name}'" for name in names], most=_COLUMNS_NAMED)
 
 
 def _required(name: str, names: Sequence[str], side: str) -> str:

@@ -33,11 +33,11 @@ def compare_datasets(sides: Sides, request: Request, runner: Runner) -> Findings
         counts += noted(changes)
         del changes
         counts += sum(map(noted, crowd), nothing).as_one_id()
-        # The choice is made once, as soon as the verdict is sure.
+        # The choice is made once, as soon as the verdict is sure. A crowd may be the first of many.
         if may_stop and counts.rows.any():
             if ranges.share < 1 and ranges.expected_passes > MOST_PASSES:
                 break
-            may_stop = False
+            may_stop = bool(crowd)
     if not request.all:
         pages.keep(chosen_page(earliest.chosen(request.n), sides, ranges, runner))
 

@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from distsketch.commands.compare import notes
+from distsketch.commands.compare.columns import named
 from distsketch.commands.compare.sides import Sides
+from distsketch.errors import count
 from distsketch.notes import tell
 from distsketch.results.comparison import CHANGES, SIDES, Comparison
 from distsketch.results.differences import Pages
+from distsketch.rows.cells import FAMILIES
 from distsketch.rows.changes import ADDED, REMOVED
 from distsketch.rows.estimates import Estimate
-from distsketch.rows.kinds import Kinds
+from distsketch.rows.kinds import NARROW_FLOAT, UNZONED, ZONED, Kinds
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,13 @@ def comparison_of(findings: Findings, sides: Sides, shared_rows: int) -> Compari
     hasher, suspects = sides.hasher, list(changed_columns)
     if findings.counts[REMOVED].low and findings.counts[ADDED].low:
         suspects += [sides.names[name] for name in hasher.ids or hasher.columns]
-    before, after = findings.kinds
-    for note in notes.notes_on_kinds(hasher, before, after, sides.names, suspects):
-        tell(note)
+    _tell_of_kinds(findings.kinds, sides, suspects)
     if findings.shared_ids:
-        tell(notes.note_on_shared_ids(findings.shared_ids))
+        tell(
+            f"The id is not unique: {count(findings.shared_ids, 'id')} of changed rows had other "
+            "differences too. Such rows are paired by likeness, and the rest count as removed or "
+            "added."
+        )
     return Comparison(
         rows={side: rows + shared_rows for side, rows in zip(SIDES, findings.rows, strict=True)},
         counts={change: each.value for change, each in counts.items()},
@@ -55,3 +59,31 @@ def comparison_of(findings: Findings, sides: Sides, shared_rows: int) -> Compari
         ids=sides.ids,
         pages=findings.pages,
     )
+
+
+def _tell_of_kinds(kinds: Sequence[Kinds], sides: Sides, suspects: Sequence[str]) -> None:
+    """Tell of times with no zone, and of types that may be why the `suspects` differ."""
+    hasher, unzoned, narrow = sides.hasher, [], []
+    for column, name in sides.names.items():
+        first, second = (each.of_column(hasher.keys[column]) for each in kinds)
+        if {ZONED, UNZONED} <= first | second and (first != second):
+            unzoned.append(name)
+        if name not in suspects or not first or not second:
+            continue
+        if NARROW_FLOAT in first ^ second and hasher.places is None and not hasher.tolerance:
+            narrow.append(name)
+        families = [sorted(each & FAMILIES) for each in (first, second)]
+        may_be_uuids = {*families[0], *families[1]} == {"text", "bytes"}
+        if not first & second & FAMILIES:
+            tell(
+                f"Column '{name}' holds {' or '.join(families[0])} values in BEFORE and "
+                f"{' or '.join(families[1])} values in AFTER. Those are never equal"
+                f"{', but for UUIDs' if may_be_uuids else ''}."
+            )
+    if unzoned:
+        tell(f"Times have no zone on one side, and are read as UTC, in {named(unzoned)}.")
+    if narrow:
+        tell(
+            f"One side has floats of 32 bits or fewer in {named(narrow)}. "
+            "If only their last digits differ, use --tolerance, or --round with a sketch."
+        )

@@ -15,10 +15,10 @@ from distsketch.commands.compare.passes import (
     PLACES_A_SHARD,
     Graph,
     Reader,
-    naming,
     rows_of,
     shard_readers,
 )
+from distsketch.errors import prefixed
 from distsketch.execution.graph import Stage, add, step
 from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array, u64
@@ -100,7 +100,7 @@ class Seen:
 
 @dataclass(frozen=True)
 class PassResult:
-    held: Any  # A `Remainder` from `cancelled`, or `Suspects` from `measured`.
+    held: Any  # A `Remainder` from `cancel_rows`, or `Suspects` from `measure_rows`.
     seen: Sequence[Seen]  # Of BEFORE and AFTER.
 
     def __add__(self, other: "PassResult") -> "PassResult":
@@ -110,23 +110,11 @@ class PassResult:
 sizeof.register(PassResult, lambda result: result.held.nbytes)
 
 
-def cancelled(scans: Mapping[str, Scan], plan: PassPlan, threads: int) -> Graph:
-    """Return the graph of a `PassResult` that holds the `Remainder` of the plan's rows."""
-    return _graph("cancel-rows", _cancel, scans, plan, threads)
-
-
-def measured(scans: Mapping[str, Scan], plan: PassPlan, threads: int) -> Graph:
-    """Return the graph of a `PassResult` that holds all the plan's rows, as `Suspects`."""
-    return _graph("measure-rows", _measure, scans, plan, threads)
-
-
-def _graph(
-    name: str,
-    work: Callable[..., PassResult],
-    scans: Mapping[str, Scan],
-    plan: PassPlan,
-    threads: int,
+def graph_of(
+    work: Callable[..., PassResult], scans: Mapping[str, Scan], plan: PassPlan, threads: int
 ) -> Graph:
+    """Return the graph of a pass, whose `work` is `cancel_rows` or `measure_rows`."""
+    name = work.__name__.replace("_", "-")
     plan_task = step("take-plan", add, plan)
     before, after = (shard_readers(scans[side]) for side in SIDES)
     if before is None or after is None:
@@ -161,7 +149,7 @@ def _one_side(
     return work([[(0, lambda: batches)] if own == side else [] for own in range(2)], plan)
 
 
-def _cancel(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
+def cancel_rows(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
     """Cancel a slice of one side against one of the other, and add the rest to a remainder."""
     readers = [_SideReader(*side, plan) for side in zip(sides, _SIGNS, strict=True)]
     columns = len(plan.hasher.values)
@@ -172,7 +160,7 @@ def _cancel(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
         slices = [reader.unread.between(0, size) for reader in active]
         places = np.arange(size)
         if len(active) == 2:
-            with naming(" or ".join(each.source for each in slices)):
+            with prefixed(" or ".join(each.source for each in slices) + ","):
                 places = plan.hasher.unequal_rows(slices[0].arrays, slices[1].arrays)
         if not len(places):
             for reader in active:
@@ -203,12 +191,13 @@ def _tail(size: int, places: Array) -> int:
     return int(np.count_nonzero(places == np.arange(size - len(places), size)))
 
 
-def _measure(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
+def measure_rows(sides: Sequence[_Shards], plan: PassPlan) -> PassResult:
+    """Hold all the rows that the plan takes in, with their measures."""
     readers = [_SideReader(*side, plan) for side in zip(sides, _SIGNS, strict=True)]
     suspects = Suspects((), plan.last, plan.task_bytes, plan.sum_bytes)
     for reader in readers:
         for source, arrays, sign, places in reader.slices:
-            with naming(source):
+            with prefixed(f"{source},"):
                 rows = MeasuredRows.of(plan.hasher, arrays, sign, places)
             suspects += replace(suspects, parts=(rows.up_to(suspects.last),))
     suspects = replace(suspects, most_bytes=plan.sum_bytes)
@@ -238,7 +227,7 @@ class _Slice(NamedTuple):
         return self._replace(arrays=rows_of(self.arrays, rows), places=self.places[rows])
 
     def hashed(self, plan: PassPlan) -> SignedRows:
-        with naming(self.source):
+        with prefixed(f"{self.source},"):
             return SignedRows(*plan.hashed(self.arrays), np.full(self.size, self.sign), self.places)
 
 
@@ -275,7 +264,7 @@ class _SideReader:
             for batch in read():
                 for arrays in plan.hasher.slices(batch.keys):
                     size = len(arrays[0])
-                    with naming(batch.source):
+                    with prefixed(f"{batch.source},"):
                         self.seen += Seen(size, plan.hasher.kinds(arrays))
                         rows = plan.rows_among(arrays)
                     if len(rows):

@@ -19,7 +19,7 @@ from distsketch.rows.changes import ABSENT, Changes
 from distsketch.rows.hasher import short_contents, short_ids
 
 # The most differences in a page of --all, and how many are fetched to learn the size of a row.
-PAGE_ROWS, _FIRST_FETCH = 50_000, 5000
+_PAGE_ROWS, _FIRST_FETCH = 50_000, 5000
 
 
 class FetchedRows:
@@ -97,8 +97,8 @@ def all_pages(
 def with_copies(changes: Changes) -> Iterator[Array]:
     """Yield the lines of the changes a page at a time, each as often as it has copies."""
     ends, total = np.cumsum(changes.copies), int(changes.copies.sum())
-    for start in range(0, total, PAGE_ROWS):
-        yield np.searchsorted(ends, np.arange(start, min(total, start + PAGE_ROWS)), side="right")
+    for start in range(0, total, _PAGE_ROWS):
+        yield np.searchsorted(ends, np.arange(start, min(total, start + _PAGE_ROWS)), side="right")
 
 
 def _fetch_rows(

@@ -1,7 +1,6 @@
 """Tasks that read a side's rows: to sketch them, to count them, and to fetch some of them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import pyarrow as pa
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 
-from distsketch.errors import DistsketchError
+from distsketch.errors import DistsketchError, prefixed
 from distsketch.execution.graph import Stage, add, step, tree_sum
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Batch, Query
@@ -68,7 +67,7 @@ def encoded(scan: Scan, hasher: RowHasher) -> Graph:
 def _encode_shard(hasher: RowHasher, query: Query, batches: Iterable[Batch]) -> RowContents:
     encoder = RowEncoder(hasher)
     for batch in small_ones_joined(batches):
-        with naming(batch.source):
+        with prefixed(f"{batch.source},"):
             encoder.add(batch.keys)
     return encoder.contents
 
@@ -163,7 +162,7 @@ def _matches(
     ids, contents = HashTable(np.unique(wanted.ids)), HashTable(wanted.contents)
     is_met = np.zeros(len(numbers), bool)
     for batch in batches:
-        with naming(batch.source):
+        with prefixed(f"{batch.source},"):
             rows = np.flatnonzero(ids.find(short_ids(hasher.row_ids(batch.keys))) != NOWHERE)
             if not len(rows):
                 continue
@@ -204,12 +203,3 @@ def _without_views(type_: pa.DataType) -> pa.DataType:
     if pa.types.is_map(type_):
         return pa.map_(*plain[0].type)
     return pa.struct(plain) if pa.types.is_struct(type_) else pa.large_list(plain[0])
-
-
-@contextmanager
-def naming(source: str) -> Iterator[None]:
-    """Add the name of a file to the errors that its values cause."""
-    try:
-        yield
-    except DistsketchError as error:
-        raise DistsketchError(f"{source}, {error}") from None

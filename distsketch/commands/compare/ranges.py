@@ -14,8 +14,15 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from distsketch.commands.compare.lockstep import PassPlan, PassResult, Seen, cancelled, measured
-from distsketch.commands.compare.passes import Graph, changed_meanwhile
+from distsketch.commands.compare.lockstep import (
+    PassPlan,
+    PassResult,
+    Seen,
+    cancel_rows,
+    graph_of,
+    measure_rows,
+)
+from distsketch.commands.compare.passes import changed_meanwhile
 from distsketch.execution.graph import Stage
 from distsketch.execution.memory import Budget
 from distsketch.execution.runners import Runner, ThreadRunner
@@ -60,6 +67,7 @@ class Ranges:
         self.share = 0.0  # Of all ids, whose changes have been yielded.
         self._passes = self._passes_left = self._measured_bytes = 0
         self._entries = 0  # The rows that did not cancel, in the ranges so far.
+        self._largest_crowd = 0  # Its rows, among those.
 
     @classmethod
     def within(
@@ -99,7 +107,7 @@ class Ranges:
         )
         width = _IDS
         while plan:
-            remainder = self._read(cancelled, plan) if self._passes else self._first_pass(plan)
+            remainder = self._read(cancel_rows, plan) if self._passes else self._first_pass(plan)
             found = self._digested(remainder, digest)
             last, only, is_crowded = remainder.last, plan.only, remainder.is_crowded
             if only is None:
@@ -136,16 +144,17 @@ class Ranges:
         ranges.seen = self.seen
         crowd = Crowd(id_, (rows for rows, _ in ranges._ranges(lambda rows: rows)))
         self._entries += crowd.size
+        self._largest_crowd = max(self._largest_crowd, crowd.size)
         return crowd
 
     def _first_pass(self, plan: PassPlan) -> Remainder:
         """A Dask DataFrame may show only now that its UUIDs meet bytes. Then start again."""
-        remainder: Remainder = self._read(cancelled, plan)
+        remainder: Remainder = self._read(cancel_rows, plan)
         forms = (self.seen[0].kinds + self.seen[1].kinds).uuids
         folded = self.hasher.folded or frozenset()
         if late := paths_with(forms, [BYTES]) & paths_with(forms, [CAPITALS]) - folded:
             self._plan = replace(self._plan, hasher=replace(self.hasher, folded=late | folded))
-            remainder = self._read(cancelled, replace(plan, hasher=self.hasher))
+            remainder = self._read(cancel_rows, replace(plan, hasher=self.hasher))
         return remainder
 
     def _next_plan(
@@ -156,13 +165,14 @@ class Ranges:
         Up to `last`, `only` are the ids that differ, if they are known. A pass that takes in
         every row gets through `width` ids.
         """
-        left, entries = _IDS - first, self._entries
+        left, entries = _IDS - first, self._entries - self._largest_crowd
         if not left:
             self._passes_left = 0
             return None
         # The ids so far are a random sample, so their entries vary as a Poisson count does. One id
-        # with very many would mislead, but no more can be left than the tables have rows.
-        rows_left = max(1, sum(seen.rows for seen in self.seen) - entries)
+        # with very many would mislead, so the largest crowd is left out. And no more can be left
+        # than the tables have rows.
+        rows_left = max(1, sum(seen.rows for seen in self.seen) - self._entries)
         most_left = min(rows_left, math.ceil((entries + 3 * math.sqrt(entries) + 6) * left / first))
         held, held_by_task = (
             rows_within(nbytes, len(self.hasher.values)) * 3 // 4
@@ -186,13 +196,13 @@ class Ranges:
         only = HashTable(np.unique(short_ids(ids)))
         while first <= last:
             plan = replace(self._plan, first=first, last=last, only=only)
-            suspects: Suspects = self._read(measured, plan, "Applying the tolerance")
+            suspects: Suspects = self._read(measure_rows, plan, "Applying the tolerance")
             first, self.share = suspects.last + 1, (suspects.last + 1) / _IDS
             self._measured_bytes += suspects.nbytes
             yield _changes_among(suspects, len(self.hasher.values))
 
     def _read(
-        self, graph_of: Callable[..., Graph], plan: PassPlan, label: str = "Comparing rows"
+        self, work: Callable[..., PassResult], plan: PassPlan, label: str = "Comparing rows"
     ) -> Any:
         """Run a pass, and return what it holds. Raises `DistsketchError` if a side has changed."""
         label += "" if plan.crowd is None else " that share an id"
@@ -201,7 +211,7 @@ class Ranges:
             label += (
                 f" of about {max(self.expected_passes, self._passes + 1)}" if self.share else ""
             )
-        total, leaves = graph_of(self._scans, plan, self._runner.threads)
+        total, leaves = graph_of(work, self._scans, plan, self._runner.threads)
         result: PassResult = self._runner.compute([total], label, leaves)[0]
         for side, earlier, now in zip(SIDES, self.seen, result.seen, strict=False):
             if earlier.rows != now.rows:

@@ -11,10 +11,10 @@ from distsketch.commands.compare.columns import (
     Matching,
     checked_places,
     match,
+    named,
     renames_of,
     unknown_column,
 )
-from distsketch.commands.compare.notes import note_on_folders, notes_on_sketches
 from distsketch.commands.compare.stored_sides import AGAIN, Opened
 from distsketch.commands.compare.tables import Table, filters_of, open_table
 from distsketch.commands.compare.untyped import types_of
@@ -83,7 +83,7 @@ def open_sides(request: Request, runner: Runner) -> Sides:
             )
     left_out = _side_folders(opened, [*request.id, *renames, *renames.values()], request.ignore)
     if left_out:
-        tell(note_on_folders(left_out))
+        tell(f"Not compared, as it is only a folder in the path of a side: {named(left_out)}.")
     matching = _matching(opened, renames, [*request.ignore, *left_out])
     # The names of the compared columns on each side, in step.
     own = {"before": list(matching.pairs), "after": list(matching.pairs.values())}
@@ -93,14 +93,11 @@ def open_sides(request: Request, runner: Runner) -> Sides:
         return _for_counting(opened, matching, obstacle)
     hasher = RowHasher(tuple(own["before"]), tuple(dict.fromkeys(ids)), request.round)
     names = {name: name for name in hasher.columns}
-    for side, sketch in sketches.items():
-        stored_sides.check_sketch(side, sketch, hasher, own[side], request)
     if sketches:
+        stored_sides.check_options(sketches, hasher, own, request)
         hasher, names, own = stored_sides.as_sketched(sketches, own)
     hasher = replace(hasher, tolerance=tolerance)
     each, shared = _sources(opened, own, types_of(opened, own, ids, tolerance, request, runner))
-    for note in notes_on_sketches(list(sketches.values()), request.ignore, request.round):
-        tell(note)
     return Sides(each, hasher, names, matching.unmatched, shared)
 
 
@@ -113,20 +110,17 @@ def _side_folders(
     Raises `UsageError` if such a folder is part of a sketch.
     """
     folders = {side: _named_folders(each) for side, each in opened.items()}
+    tables = [side for side, each in opened.items() if isinstance(each, Table)]
     left_out: list[str] = []
     for side, other in (SIDES, SIDES[::-1]):
         for name, value in folders[side].items():
             if find_column(name, [*used, *ignore, *left_out]) is not None:
                 continue
-            theirs, is_sketch = (
-                find_column(name, folders[other]),
-                isinstance(opened[side], RowContents),
-            )
-            if theirs is None:
-                if not is_sketch and find_column(name, _names(opened[other])) is None:
+            if (theirs := find_column(name, folders[other])) is None:
+                if side in tables and find_column(name, _names(opened[other])) is None:
                     left_out.append(name)
             elif folders[other][theirs] != value:
-                if is_sketch or isinstance(opened[other], RowContents):
+                if len(tables) < 2:
                     raise UsageError(
                         f"The sides come from the folders {name}={value} and "
                         f"{theirs}={folders[other][theirs]}, and a sketch has that as a column, "
@@ -202,9 +196,7 @@ def _sources(
     split = split_shared(next(files), next(files), None if new.query.where else own["after"])
     if not split.shared:
         return each, 0
-    each, shared = (
-        {"before": old.only(split.before), "after": new.only(split.after)},
-        new.only(split.shared),
-    )
+    each = {"before": old.only(split.before), "after": new.only(split.after)}
+    shared = new.only(split.shared)
     must_read = new.query.where or any(file.deletes for file in split.shared)
     return each, shared if must_read else shared.rows or 0

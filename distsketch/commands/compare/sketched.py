@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsketch.commands.compare import notes
+from distsketch.commands.compare.columns import named
 from distsketch.commands.compare.findings import Findings
 from distsketch.commands.compare.pages import FetchedRows, page_of, with_copies
 from distsketch.commands.compare.passes import Wanted, computed, encoded, fetch
 from distsketch.commands.compare.sides import Sides
+from distsketch.commands.compare.stored_sides import AGAIN
 from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError, UsageError, count
 from distsketch.execution.runners import Runner
@@ -99,7 +100,12 @@ def _with_case_settled(difference: RowContents, sides: Sides) -> tuple[RowHasher
     texts = paths_with(forms, [CAPITALS] if difference.cased else [CAPITALS, LOWER_CASE])
     keys = {path[0] for path in texts - as_bytes}
     if names := [name for column, name in sides.names.items() if hasher.keys[column] in keys]:
-        tell(notes.note_on_case(names, is_recorded=difference.cased is not None))
+        cause = (
+            "a sketch folds it in all columns or in none, and text meets bytes in another"
+            if difference.cased
+            else f"a sketch does not record it. {AGAIN}"
+        )
+        tell(f"The case of UUIDs is not compared in {named(names)}, as {cause}.")
     return replace(hasher, folded=None), difference.folded
 
 

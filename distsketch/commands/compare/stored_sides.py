@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Mapping
 from dataclasses import replace
 
-from distsketch.commands.compare.columns import Matching
+from distsketch.commands.compare.columns import Matching, named
 from distsketch.commands.compare.tables import Table, filters_of
 from distsketch.commands.request import Request
 from distsketch.commands.stored import unsettled_filters
@@ -73,22 +73,25 @@ def filtered_like(
     return Table.of(table.dataset, filters)
 
 
-def check_sketch(
-    side: str, sketch: RowContents, asked: RowHasher, own: list[str], request: Request
+def check_options(
+    sketches: dict[str, RowContents], asked: RowHasher, own: dict[str, list[str]], request: Request
 ) -> None:
-    """Check that the options do not contradict those that a sketch was encoded with."""
-    ids = [own[asked.columns.index(name)] for name in asked.ids]
-    stored = sketch.hasher
-    meant = replace(
-        stored,
-        ids=tuple(ids) or stored.ids,
-        places=stored.places if request.round is None else request.round,
-    )
-    if reason := stored.difference(meant):
-        raise UsageError(
-            f"The sketch {side.upper()} and the options disagree: {reason}. "
-            f"Leave the option out, or {AGAIN.lower()} with it."
-        )
+    """Refuse options that contradict those of a sketch, and tell what else it overlooks."""
+    for side, sketch in sketches.items():
+        stored, ids = sketch.hasher, [own[side][asked.columns.index(name)] for name in asked.ids]
+        places = stored.places if asked.places is None else asked.places
+        if reason := stored.difference(
+            replace(stored, ids=tuple(ids) or stored.ids, places=places)
+        ):
+            raise UsageError(
+                f"The sketch {side.upper()} and the options disagree: {reason}. "
+                f"Leave the option out, or {AGAIN.lower()} with it."
+            )
+    ignored = dict.fromkeys(name for each in sketches.values() for name in each.origin.ignored)
+    if unasked := [name for name in ignored if name.lower() not in map(str.lower, request.ignore)]:
+        tell(f"Not compared, as a sketch was made with --ignore: {named(unasked)}.")
+    if places != asked.places:
+        tell(f"Numbers are rounded, as a sketch was made with --round {places}.")
 
 
 def as_sketched(

@@ -100,16 +100,13 @@ def add_entries(table: Array, ids: Array, contents: Array, words: Array, copies:
     for first in range(0, len(ids), _BLOCK):
         size = min(_BLOCK, len(ids) - first)
         for i in range(size):
-            id_, content, word = (
-                ids[u64(first + i)],
-                contents[u64(first + i)],
-                words[u64(first + i)],
-            )
+            at = u64(first + i)
+            id_, content, word = ids[at], contents[at], words[at]
             terms[i, 1], terms[i, 2] = content & mask, content >> u64(WORD_BITS)
             terms[i, 3], terms[i, 4] = id_ & mask, _last_sum(id_, word)
             terms[i, 0] = 1
-            if copies[u64(first + i)] != 1:
-                factor = copies[u64(first + i)] % PRIME
+            if copies[at] != 1:
+                factor = copies[at] % PRIME
                 for j in range(SUMS):
                     terms[i, j] = times(terms[i, j], factor)
             for third in range(3):

@@ -182,6 +182,14 @@ def test_an_id_with_more_rows_than_fit_gets_the_same_answer(lost, gained):
     assert sorted(map(str, tight.items)) == sorted(map(str, roomy.items))
 
 
+def test_an_id_with_few_values_that_are_all_crowded_stops_at_the_limit_of_passes():
+    rows = np.arange(200_000)
+    before, after = (pa.table({"id": rows % 40, "v": rows + shift}) for shift in (0, 0.5))
+    comparison = compare(before, after, "id", memory="1MB", n=0)
+    low, high = comparison.intervals["counts"]["changed"]
+    assert low <= len(rows) <= high
+
+
 def test_the_rows_of_one_id_are_held_within_the_memory():
     def peak(rows):
         sides = [pa.table({"id": pa.nulls(rows), "v": np.arange(rows) + s}) for s in (0, 0.5)]
@@ -201,6 +209,13 @@ def test_a_tolerance_refuses_an_id_whose_rows_do_not_fit():
     with pytest.raises(DistsketchError, match="Give an --id that tells them apart"):
         compare(before, after, tolerance=0.1, memory="10MB")
     assert compare(before, after, tolerance=0.1).counts["added"] == 200_000
+
+
+def test_a_cluster_pairs_a_crowded_id_alike(cluster):
+    rows = np.arange(20_000)
+    before, after = (pa.table({"id": rows // 19_990, "v": rows + shift}) for shift in (0, 0.5))
+    there = compare(before, after, "id", memory="2MB", scheduler=cluster.address)
+    assert (there.counts["changed"], there.items) == (20_000, compare(before, after, "id").items)
 
 
 @pytest.mark.parametrize("tolerance", [None, 0.5])
