@@ -44,7 +44,7 @@ _MOST_BYTES = 4 << 20
 _FIRST_WINDOW = 1 << 16
 _MARK = tuple(codecs.BOM_UTF8)
 _LAST_LINES, _LAST_BYTES = 20, 4096
-_OTHER_WIDTH, _AFTER_QUOTE, _UNCLOSED, _TOO_LONG, _TWO_READINGS = range(1, 6)
+_OTHER_WIDTH, _AFTER_QUOTE, _UNCLOSED, _TOO_LONG, _TWO_READINGS, _REORDERED = range(1, 7)
 _QUOTING = 'Within quotes, write a quote as "", and not as \\"'
 _PROBLEMS = {
     _AFTER_QUOTE: f"a quote is not closed, or text follows the closing one. {_QUOTING}",
@@ -53,6 +53,8 @@ _PROBLEMS = {
     "or a quote is not closed",
     _TWO_READINGS: "a quote opens a field of several lines, but each of them could also be a row. "
     "If it is one field, add --input-format csv",
+    _REORDERED: "it has the header's names in another order. If files were joined, name them "
+    "apart. If it is a row, put one of its fields in quotes",
 }
 # What a quote at the start of a field is. Between tabs, writers differ.
 _OPENS_FIELD, _MAY_BE_LETTER, _IS_LETTER = range(3)
@@ -95,7 +97,7 @@ class Csv:
         return cls(
             Head(header.names, start, header.end_line, row_bytes),
             ord(header.separator),
-            written if len(header.names) > 1 else b"",
+            b"" if header.may_be_a_row else written,
             is_padded(lines, header),
             header.first_line if has_title else 0,
             total_label(_last_lines(content, mark, raw), header),
@@ -175,7 +177,8 @@ class Csv:
             quoting = ". A value with a separator in it needs quotes" if fields > width else ""
             return f"the row has {count(fields, 'field')}, but the header has {width}{quoting}"
         letters = f". If a quote is a letter in this file, add --input-format {RAW_TSV}"
-        return _PROBLEMS[fault] + (letters if self.quote == _MAY_BE_LETTER else "")
+        is_in_doubt = self.quote == _MAY_BE_LETTER and fault != _REORDERED
+        return _PROBLEMS[fault] + (letters if is_in_doubt else "")
 
 
 def _last_lines(content: Content, mark: int, first: Sequence[bytes]) -> str:
@@ -255,6 +258,8 @@ def _split(
                 return rows, filled, row_start, row_line, _TWO_READINGS, 0
             if _is_header(text, row_start, at, header):
                 pass
+            elif at - row_start == len(header) and _has_names(text, row_start, header, separator):
+                return rows, filled, row_start, row_line, _REORDERED, 0
             elif field == width:
                 lines[u64(rows)] = row_line
                 rows += 1
@@ -279,6 +284,30 @@ def _is_header(text: Array, start: int, end: int, header: Array) -> bool:
     while at < len(header) and text[start + at] == header[at]:
         at += 1
     return at == len(header)
+
+
+@inlined
+def _has_names(text: Array, start: int, header: Array, separator: int) -> bool:
+    """Whether each of the header's names is a field of a row that is as long as the header."""
+    size, name = len(header), 0
+    while name < size:
+        end = name
+        while end < size and header[end] != separator:
+            end += 1
+        matched = 0  # Of the name's bytes, in the row's present field, or −1 if it is another.
+        for at in range(size):
+            if text[start + at] == separator:
+                if matched == end - name:
+                    break
+                matched = 0
+            elif 0 <= matched < end - name and text[start + at] == header[name + matched]:
+                matched += 1
+            else:
+                matched = -1
+        if matched != end - name:
+            return False
+        name = end + 1
+    return size > 0
 
 
 @inlined

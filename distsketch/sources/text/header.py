@@ -40,6 +40,11 @@ class Header:
     def has_number(self) -> bool:
         return any(map(is_number, self.names))
 
+    @property
+    def may_be_a_row(self) -> bool:
+        """Whether a row may well be the same, as under the names 0, 1 and 2 that pandas gives."""
+        return len(self.names) == 1 or all(map(is_number, filter(None, self.names)))
+
 
 def find_header(
     lines: Sequence[str], wanted: Collection[str], usual: str, source: str, *, is_raw: bool

@@ -158,6 +158,8 @@ def test_expressions_read_text_as_they_need(tmp_path):
         ('a,1\nb,"2\nc,3\n', "line 3: a quote is not closed"),
         ('a,1\n"b,2\n"c",3\n', "line 3: a quote is not closed, or text follows"),
         ('"a\n\n",1\nb\n', "line 5: the row has 1 field, but the header has 2"),
+        ("a,1\nk,k\nw,k\n", "line 3: .*'k' is not a number"),
+        ("a,1\nw,k\n2,b\n", "line 3: it has the header's names in another order"),
         ("a,1\r\nb,2,3\r\n", "line 3: the row has 3 fields"),
         ("a,1\nb,2\nc,many\nd,x\n", "line 4: .*'many' is not a number"),
         ('a,"1,234"\n', "line 2: .*'1,234' has a comma.*--decimal"),
@@ -197,6 +199,10 @@ def test_a_row_of_totals_must_be_left_out_or_let_in(tmp_path):
     _, without, _, with_it, _ = str(error.value).split('"')
     assert totals(path, "k", "w", where=without) == ANSWER
     assert totals(path, "k", "w", where=with_it) == ANSWER | {None: 4.5}
+
+
+def test_a_row_may_equal_a_header_of_numbers(tmp_path):
+    assert rows_of(save(tmp_path / "a.csv", "0,1\n0,1\n1,0\n"), "0") == [("0",), ("1",)]
 
 
 def test_one_column_may_hold_other_separators(tmp_path):
