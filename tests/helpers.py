@@ -7,11 +7,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import distsketch
+from distsketch.sources.listing import inventory_of
 
 ROOT = Path(__file__).parent.parent
 BABYNAMES = ROOT / "data" / "babynames"
 NAMES = ["--key", "name", "--weight", "births"]
 COMMAND = [sys.executable, "-m", "distsketch"]
+
+
+def list_files(locations):
+    return inventory_of(locations).files
 
 
 def wait_until(condition, seconds=60):

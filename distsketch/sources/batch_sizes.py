@@ -78,7 +78,7 @@ def gathered(batches: Iterable[Batch]) -> Iterator[Batch]:
     run: list[Batch] = []
     rows = size = 0
     for batch in batches:
-        if run and (rows >= _ROWS or size >= _BYTES or _shape(batch) != _shape(run[0])):
+        if run and (rows >= _ROWS or size >= _BYTES or shape_of(batch) != shape_of(run[0])):
             yield from _joined(run)
             rows = size = 0
         run.append(batch)
@@ -94,7 +94,7 @@ def small_ones_joined(batches: Iterable[Batch]) -> Iterator[Batch]:
     for batch in batches:
         size = sum(column.get_total_buffer_size() for column in columns_of(batch))
         share = max(len(batch.keys[0]) / BATCH_ROWS, size / _BATCH_BYTES, 1 / 1024)
-        if run and (share > _SMALL_SHARE or _shape(batch)[1] != _shape(run[0])[1]):
+        if run and (share > _SMALL_SHARE or shape_of(batch)[1] != shape_of(run[0])[1]):
             yield from _joined(run)
             fullness = 0.0
         run.append(batch)
@@ -123,5 +123,6 @@ def columns_of(batch: Batch) -> list[pa.Array]:
     return batch.keys if batch.weights is None else [*batch.keys, batch.weights]
 
 
-def _shape(batch: Batch) -> tuple[str, list[pa.DataType]]:
+def shape_of(batch: Batch) -> tuple[str, list[pa.DataType]]:
+    """Return what batches must have in common to be joined: their file, and their types."""
     return batch.source, [column.type for column in columns_of(batch)]

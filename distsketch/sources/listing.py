@@ -29,11 +29,6 @@ _DOCUMENT = re.compile(
 _LEFTOVER = re.compile(r"(\.(tmp|temp|bak|old|orig|part|partial|inprogress|_COPYING_)|~)$")
 
 
-def list_files(sources: Sequence[Location]) -> list[DataFile]:
-    """Return each data file once, in a fixed order."""
-    return inventory_of(sources).files
-
-
 def inventory_of(sources: Sequence[Location]) -> Inventory:
     """Return each data file once, in a fixed order, and the columns of any tables.
 
@@ -53,7 +48,9 @@ def inventory_of(sources: Sequence[Location]) -> Inventory:
             plain = _plain_files(tree, path, locate, checked, streams, alone=len(sources) == 1)
             return Inventory(list(plain), {})
 
-    for found in _each(listed, sources):
+    with sources[0].explained("read"):
+        is_remote = sources[0].answers_at_once
+    for found in at_once(listed, sources, is_remote):
         declared.update(found.declared)
         for file in found.files:
             location = file.location
@@ -91,15 +88,6 @@ def _real_path(path: str, real_folder: Callable[[str], str]) -> str:
         return os.path.realpath(path)
     folder, name = os.path.split(path)
     return os.path.join(real_folder(folder), name)
-
-
-def _each(
-    function: Callable[[Location], Inventory], sources: Sequence[Location]
-) -> Iterable[Inventory]:
-    """List the sources, several at a time if they are remote."""
-    with sources[0].explained("read"):
-        is_remote = sources[0].answers_at_once
-    return at_once(function, sources) if is_remote else map(function, sources)
 
 
 def has_parquet_ending(name: str) -> bool:

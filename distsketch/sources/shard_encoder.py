@@ -21,7 +21,7 @@ from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.contents import Contents, Origin
 from distsketch.sketch.encoder import Encoder
 from distsketch.sketch.parameters import Parameters
-from distsketch.sources.batch_sizes import columns_of
+from distsketch.sources.batch_sizes import columns_of, shape_of
 from distsketch.sources.dataset import Scan
 
 # Rows that wait become a sketch once they take about the memory of one with a full ledger.
@@ -138,9 +138,7 @@ class ShardEncoder(Generic[Slot]):
     def _take_waiting(self, slot: Slot) -> list[Batch]:
         """Hand over a slot's rows, with those of one file and the same types joined."""
         self._waiting_bytes.pop(slot, None)
-        runs = itertools.groupby(
-            self._waiting.pop(slot, []), lambda b: (b.source, [c.type for c in columns_of(b)])
-        )
+        runs = itertools.groupby(self._waiting.pop(slot, []), shape_of)
         return [joined(list(run)) for _, run in runs]
 
 

@@ -16,9 +16,11 @@ REQUESTS_AT_ONCE = 8
 _FILES_AHEAD = 3
 
 
-def at_once(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-    """Return the function's values in order, calling it on several items at a time."""
-    if len(items) < 2:
+def at_once(
+    function: Callable[[Item], Value], items: Sequence[Item], is_remote: bool = True
+) -> list[Value]:
+    """Return the function's values in order, calling it on several remote items at a time."""
+    if len(items) < 2 or not is_remote:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(REQUESTS_AT_ONCE, "distsketch-ask")
     try:

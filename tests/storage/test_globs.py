@@ -6,10 +6,9 @@ import os
 import pytest
 
 from distsketch import DistsketchError
-from distsketch.sources.listing import list_files
 from distsketch.storage import globs
 from distsketch.storage.location import Location
-from tests.helpers import totals, write
+from tests.helpers import list_files, totals, write
 
 PATTERNS = ["", "/*", "/*/*.parquet", "/**/*.parquet", "/day=*/part.parquet", "/**"]
 

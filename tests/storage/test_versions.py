@@ -7,11 +7,10 @@ import pytest
 
 import distsketch
 from distsketch import DistsketchError
-from distsketch.sources.listing import list_files
 from distsketch.sources.parquet.open_file import open_file
 from distsketch.storage.location import Location
 from distsketch.storage.stamps import Stamp
-from tests.helpers import totals, write
+from tests.helpers import list_files, totals, write
 
 PLAIN = {"compression": "none", "use_dictionary": False, "row_group_size": 20_000}
 

@@ -12,8 +12,9 @@ from distsketch.expr.query import Query
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet.file_schema import FileSchema, StoredColumn, schema_signature
 from distsketch.sources.parquet.metadata import is_plain_only
-from distsketch.sources.parquet.open_file import OpenFile, each_at_once, with_open_file
+from distsketch.sources.parquet.open_file import OpenFile, with_open_file
 from distsketch.sources.parquet.statistics import Extents, has_only_nulls, read_extents
+from distsketch.storage.ahead import at_once
 from distsketch.storage.output import RESULT_MARK
 
 Names = tuple[str, ...]
@@ -51,7 +52,8 @@ def read_footers(
     """
     wanted = None if columns is None else {name.lower() for name in columns}
     reader = _FooterReader(wanted, {name.lower() for name in filtered})
-    return each_at_once(lambda file: with_open_file(file, partial(reader.read, file)), files)
+    is_remote = bool(files) and files[0].location.answers_at_once
+    return at_once(lambda file: with_open_file(file, partial(reader.read, file)), files, is_remote)
 
 
 @dataclass(frozen=True)

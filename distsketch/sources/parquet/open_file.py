@@ -18,7 +18,7 @@ from distsketch.sources.parquet.metadata import open_reader
 from distsketch.sources.table_files.deletes import Positions
 from distsketch.sources.table_files.reader import TableReader, deleted_among
 from distsketch.storage import versions
-from distsketch.storage.ahead import at_once, started_ahead
+from distsketch.storage.ahead import started_ahead
 from distsketch.storage.location import Location
 from distsketch.storage.ranges import RangedFile, Span
 from distsketch.storage.stamps import ChangedFileError
@@ -163,13 +163,6 @@ def with_open_file(file: DataFile, read: Callable[[OpenFile], Value]) -> Value:
                 value = read(opened)
             break
     return value
-
-
-def each_at_once(function: Callable[[DataFile], Value], files: Sequence[DataFile]) -> list[Value]:
-    """Call a function on each file, on several at a time if they are remote."""
-    if files and files[0].location.answers_at_once:
-        return at_once(function, files)
-    return [function(file) for file in files]
 
 
 def one_after_another(

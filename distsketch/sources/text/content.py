@@ -14,7 +14,7 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from distsketch.errors import DistsketchError, UsageError, redact
+from distsketch.errors import DistsketchError, UsageError
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.text.options import endings
 from distsketch.storage.ranges import RangedFile
@@ -81,9 +81,6 @@ class FileContent:
                 read(stream, start, self)
             yield stream
 
-    def cause(self, error: Exception) -> str:
-        return self.file.location.cause(error)
-
     @property
     def _compression(self) -> str | None:
         return endings(self.file.location.name)[1]
@@ -108,7 +105,7 @@ class PipeContent:
         try:
             pipe = sys.stdin.buffer if path == STANDARD_INPUT else open(path, "rb")  # noqa: SIM115
         except OSError as error:
-            raise DistsketchError(f"Cannot read {self}: {self.cause(error)}.") from None
+            raise DistsketchError(f"Cannot read {self}: {error.strerror}.") from None
         if pipe in _BEGUN:
             raise UsageError(f"A pipe can be only one side of one job, and {self} has been read.")
         _BEGUN.add(pipe)
@@ -140,9 +137,6 @@ class PipeContent:
             vars(start).update(_kept=self._kept[: end + 1], is_kept=True)
         return start
 
-    def cause(self, error: Exception) -> str:
-        return redact(str(error))
-
 
 Content = FileContent | PipeContent
 
@@ -170,12 +164,12 @@ def read(stream: Stream, size: int, content: Content) -> memoryview:
     """Return the next `size` bytes, or fewer at the end. Raises `DistsketchError`."""
     buffer = memoryview(pa.allocate_buffer(size)).cast("B")
     try:
-        return buffer[: fill(stream, buffer, content)]
+        return buffer[: fill(stream, buffer)]
     except Fault as fault:
         raise fault.located(content) from None
 
 
-def fill(stream: Stream, buffer: memoryview, content: Content) -> int:
+def fill(stream: Stream, buffer: memoryview) -> int:
     """Read until the buffer is full or the stream ends, and count the bytes. Raises `Fault`."""
     size = 0
     try:
@@ -187,7 +181,9 @@ def fill(stream: Stream, buffer: memoryview, content: Content) -> int:
         if isinstance(error, UnicodeError):
             problem = f"from here on, not all the text is in its encoding. {ENCODING_ADVICE}"
         else:
-            problem = f"from here on it is damaged, cut short or unreadable: {content.cause(error)}"
+            problem = (
+                f"from here on it is damaged, cut short or unreadable: {str(error).rstrip('.')}"
+            )
         raise Fault(problem, bytes(buffer[:size]).count(b"\n")) from None
     return size
 

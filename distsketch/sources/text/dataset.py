@@ -237,16 +237,11 @@ def _in_tasks(
     if len(items) < 2:
         return list(map(function, items))
     stage, size = Stage("read-text"), math.ceil(len(items) / max(_TASKS, 4 * runner.threads))
-    each: Callable[..., Any] = at_once if is_remote else _each
     tasks = [
-        stage.task(each, function, items[start : start + size])
+        stage.task(at_once, function, items[start : start + size], is_remote)
         for start in range(0, len(items), size)
     ]
     return [result for group in runner.compute(tasks, label, tasks) for result in group]
-
-
-def _each(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    return list(map(function, items))
 
 
 def _planned(

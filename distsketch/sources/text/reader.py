@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -101,6 +103,24 @@ class Piece(TextFile):
         later = filter(None, map(self._cut, range(self.number, len(self.cuts))))
         return (0, 0) if start is None else (start, next(later, None))
 
+    @contextmanager
+    def opened(self, start: int, end: int | None) -> Iterator[Stream]:
+        """Give the text from a row on. A `Fault` becomes a `DistsketchError` with its line."""
+        try:
+            with self.content.open(start, end) as stream:
+                yield stream
+        except Fault as fault:
+            raise fault.located(self.content, self._lines_before(start)) from None
+
+    def _lines_before(self, start: int) -> int:
+        """Count the lines before a row. Raises `DistsketchError` for the first fault among them."""
+        head, lines = self.format.head, 0
+        if start > head.start:
+            with self.opened(head.start, start) as stream:
+                for block in _blocks(stream, self, self.format.splitter([])):
+                    lines = block.line + block.fields.line_count
+        return head.lines + lines
+
     def _cut(self, number: int) -> int | None:
         return self.format.row_start(self.content, self.cuts[number])
 
@@ -126,19 +146,15 @@ def read_pieces(pieces: Sequence[Piece], plan: ReadPlan) -> Generator[Batch, Non
     """Yield once every row that passes the filter. The same pieces give the same batches."""
     for piece in pieces:
         start, end = piece.bounds()
-        if start == end:
-            continue
-        try:
-            with piece.content.open(start, end) as stream:
+        if start != end:
+            with piece.opened(start, end) as stream:
                 yield from _PieceReader(piece, plan).batches(stream, is_last=end is None)
-        except Fault as fault:
-            raise fault.located(piece.content, _lines_before(piece, start)) from None
 
 
 def all_fields(piece: Piece, paths: Sequence[str]) -> JsonLines:
     """Read a piece of JSON Lines to learn all its top-level fields, and which of `paths` it has."""
     assert isinstance(piece.format, JsonLines)
-    known, (start, end) = replace(piece.format, is_closed=True), piece.bounds()
+    known = replace(piece.format, is_closed=True)
     split = known.splitter(paths)
 
     def learn(text: Array, size: int) -> Fields:
@@ -155,16 +171,10 @@ def all_fields(piece: Piece, paths: Sequence[str]) -> JsonLines:
         split = known.splitter(paths)
         return fields
 
-    try:
-        with piece.content.open(start, end) as stream:
-            for _, fields, _ in _blocks(stream, piece, learn):
-                forms = fields.spans[:, :, 2].max(axis=0, initial=0)
-                found = [
-                    p for p, form in zip(paths, forms, strict=True) if form and p not in known.paths
-                ]
-                known = replace(known, paths=(*known.paths, *found))
-    except Fault as fault:
-        raise fault.located(piece.content, _lines_before(piece, start)) from None
+    with piece.opened(*piece.bounds()) as stream:
+        for _, fields, _ in _blocks(stream, piece, learn):
+            found = compress(paths, fields.spans[:, :, 2].max(axis=0, initial=0))
+            known = replace(known, paths=tuple(dict.fromkeys([*known.paths, *found])))
     return replace(known, is_closed=False)
 
 
@@ -176,7 +186,7 @@ def _blocks(stream: Stream, piece: Piece, split: Splitter) -> Iterator[_Block]:
     is_at_end = False
     while not is_at_end:
         try:
-            more = fill(stream, buffer.data[size : size + _BLOCK_BYTES], piece.content)
+            more = fill(stream, buffer.data[size : size + _BLOCK_BYTES])
             size, is_at_end = size + more, more < _BLOCK_BYTES
             if is_at_end and size and buffer[size - 1] != LF:
                 buffer[size], size = LF, size + 1
@@ -190,19 +200,6 @@ def _blocks(stream: Stream, piece: Piece, split: Splitter) -> Iterator[_Block]:
         except Fault as fault:
             raise Fault(str(fault), line + fault.line) from None
         buffer[:size] = buffer[done : done + size]
-
-
-def _lines_before(piece: Piece, start: int) -> int:
-    """Count the lines before a row. Raises `DistsketchError` for the first fault among them."""
-    head, lines = piece.format.head, 0
-    if start > head.start:
-        try:
-            with piece.content.open(head.start, start) as stream:
-                for block in _blocks(stream, piece, piece.format.splitter([])):
-                    lines = block.line + block.fields.line_count
-        except Fault as fault:
-            raise fault.located(piece.content, head.lines) from None
-    return head.lines + lines
 
 
 class _PieceReader:

@@ -12,7 +12,6 @@ from distsketch.folders.periods import reader, slices, update
 from distsketch.sketch import file
 from distsketch.sources import shard_encoder
 from distsketch.sources.files import identity
-from distsketch.sources.listing import list_files
 from distsketch.storage.location import Location
 from tests.folders.periods.helpers import (
     BY_DAY,
@@ -25,7 +24,7 @@ from tests.folders.periods.helpers import (
     watch_reads,
     write_rows,
 )
-from tests.helpers import as_dict, sketch_of, write
+from tests.helpers import as_dict, list_files, sketch_of, write
 
 
 @pytest.fixture

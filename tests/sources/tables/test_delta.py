@@ -21,11 +21,10 @@ from pyroaring import BitMap64
 
 import distsketch
 from distsketch import DistsketchError
-from distsketch.sources.listing import list_files
 from distsketch.sources.tables import delta
 from distsketch.sources.tables.sharing import split_shared
 from distsketch.storage.location import Location
-from tests.helpers import totals, write
+from tests.helpers import list_files, totals, write
 
 ROWS = pa.table({"k": ["a", "b", "a", "c"], "day": [1, 1, 2, 2], "w": [1, 20, 300, 4000]})
 

@@ -20,12 +20,11 @@ from pyroaring import BitMap64
 
 import distsketch
 from distsketch import DistsketchError
-from distsketch.sources.listing import list_files
 from distsketch.sources.parquet.open_file import open_file
 from distsketch.sources.tables import iceberg
 from distsketch.sources.tables.sharing import split_shared
 from distsketch.storage.location import Location
-from tests.helpers import totals, write
+from tests.helpers import list_files, totals, write
 
 DAYS = [dt.date(2024, 1, 31), dt.date(2024, 2, 1)]
 ROWS = pa.table(
