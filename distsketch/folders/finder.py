@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.folders import labels
@@ -75,7 +76,14 @@ class Stored:
         return rows_file.read(self.source) if isinstance(self.source, Location) else self.source
 
 
-def find(side: Any, storage: StorageOptions | None) -> list[Stored]:
+class Found(NamedTuple):
+    """Sketches, and the labels of the NAME=VALUE subfolders beside them that hold none."""
+
+    sketches: list[Stored]
+    vacant: list[Labels]
+
+
+def find(side: Any, storage: StorageOptions | None) -> Found:
     """Return the sketches that files, folders, globs or objects stand for, and read none.
 
     Raises `DistsketchError` if any of the paths has no sketch.
@@ -83,14 +91,16 @@ def find(side: Any, storage: StorageOptions | None) -> list[Stored]:
     items = side if isinstance(side, list | tuple) else [side]
     if not items:
         raise UsageError("Name at least one sketch.")
-    found = []
+    found = Found([], [])
     for number, item in enumerate(items, 1):
         if isinstance(item, Sketch | RowSketch):
             period = item.contents.origin.period if isinstance(item, Sketch) else None
             own = labels.in_name(period.name) if period else {}
-            found.append(Stored(item.contents, f"sketch {number}", own))
+            found.sketches.append(Stored(item.contents, f"sketch {number}", own))
         else:
-            found += _stored_at(Location.of(item, storage))
+            sketches, vacant = _stored_at(Location.of(item, storage))
+            found.sketches.extend(sketches)
+            found.vacant.extend(vacant)
     return found
 
 
@@ -113,7 +123,7 @@ def holds_sketches(side: Any, storage: StorageOptions | None) -> bool:
     return (has_sketch or any(search.sketches_in(matches[:1]))) and not search.has_data()
 
 
-def _stored_at(location: Location) -> list[Stored]:
+def _stored_at(location: Location) -> Found:
     search = _Search(location)
     if search.names_one_file:
         depths = [(location, 0)]
@@ -126,7 +136,7 @@ def _stored_at(location: Location) -> list[Stored]:
     # A running total may be merged into itself. A period of a folder has to be named for that.
     is_total = [search.names_one_file or not each.labels for each in found]
     check_sketches(files, totals=[each for each, own in zip(files, is_total, strict=True) if own])
-    return found
+    return Found(found, [labels.of_file(each) for each in search.vacant])
 
 
 class _Search:
@@ -140,6 +150,7 @@ class _Search:
         self.names_one_file = self.matches[0].path == path and not self.matches[0].is_folder
         self._wants_hidden = globs.is_hidden(location.name)
         self.hidden: list[Location] = []  # The sketches that `sketches_in` has passed over.
+        self.vacant: list[Location] = []  # The subfolders in which it has found nothing.
 
     def sketches_in(self, matches: Sequence[Entry]) -> Iterator[tuple[Location, int]]:
         """Yield the sketch files among some matches, and within those that are folders.
@@ -172,7 +183,11 @@ class _Search:
         tree.will_list(subfolders)
         for path in subfolders:
             if (identity := tree.identity(path)) not in trail:
-                yield from self._below(path, (*trail, identity))
+                files = self._below(path, (*trail, identity))
+                if first := next(files, None):
+                    yield from chain([first], files)
+                else:
+                    self.vacant.append(self._locate(path))
 
     def has_data(self) -> bool:
         """Whether there is a table or a file of data, at any depth. A result is no data.

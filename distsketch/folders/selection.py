@@ -10,7 +10,7 @@ from distsketch.expr.columns import UnknownColumnError
 from distsketch.expr.query import Query
 from distsketch.folders import labels
 from distsketch.folders.calendars import Calendar
-from distsketch.folders.finder import Stored, find
+from distsketch.folders.finder import Found, Stored, find
 from distsketch.folders.members import Pairs, Roles, in_order, spelled
 from distsketch.notes import tell
 from distsketch.results.missing import Missing
@@ -39,6 +39,7 @@ class Chosen:
 
     sketches: list[Stored]
     every: list[Stored]  # All that there were to choose from.
+    vacant: list[labels.Labels]  # As in `Found`.
     roles: Roles
     periods: list[Pairs]  # Those that were asked for, and that some member has.
     label_filters: tuple[str, ...] = ()
@@ -96,9 +97,10 @@ def choose_sides(
     """
     is_one_folder = len(sources) == 2 and sources["before"] is sources["after"]
     sides: dict[str, Chosen] = {}
+    found = None
     for name, source in sources.items():
-        every = sides["before"].every if sides and is_one_folder else find(source, choice.storage)
-        sides[name] = _filtered(every, (*choice.where, *filters[name]))
+        found = found if found and is_one_folder else find(source, choice.storage)
+        sides[name] = _filtered(found, (*choice.where, *filters[name]))
     if choice.last:
         sides = _last_two_ranges(sides["after"], choice.last)
     both = [sketch for side in sides.values() for sketch in side.sketches]
@@ -147,8 +149,9 @@ def tell_of_missing(*sides: Chosen | None) -> None:
         tell(f"Incomplete: {missing.text}.")
 
 
-def _filtered(every: list[Stored], where: Sequence[str]) -> Chosen:
+def _filtered(found: Found, where: Sequence[str]) -> Chosen:
     """Choose the sketches whose labels pass the filters."""
+    every, vacant = found
     known = list(dict.fromkeys(label for sketch in every for label in sketch.labels))
     on_labels = tuple(text for text in where if labels.is_about(text, known))
     others = tuple(text for text in where if text not in on_labels)
@@ -175,7 +178,7 @@ def _filtered(every: list[Stored], where: Sequence[str]) -> Chosen:
     gaps = calendar.missing(label, on_period) if label and calendar and not is_unknown else []
     on_time = [text for text in on_labels if labels.is_about(text, roles.period)]
     periods = roles.periods(_passing(every, on_time))
-    return Chosen(sketches, every, roles, periods, on_labels, others, calendar, gaps)
+    return Chosen(sketches, every, vacant, roles, periods, on_labels, others, calendar, gaps)
 
 
 def _passing(sketches: Sequence[Stored], filters: Sequence[str]) -> list[Stored]:
@@ -219,7 +222,7 @@ def _with_absences(chosen: Chosen, asked: Sequence[Stored], held: Sequence[Store
     """Find the sketches that are expected, and not `held`.
 
     A member of the `asked` sketches is expected in each period, and any other from its first on.
-    So one that has gone silent stays missing, however long ago that was.
+    So one that has gone silent stays missing, even when only its empty subfolder is left.
     """
     roles = chosen.roles
     if not roles.member:
@@ -231,6 +234,9 @@ def _with_absences(chosen: Chosen, asked: Sequence[Stored], held: Sequence[Store
         if (period := roles.period_of(sketch.labels)) is not None:
             member = roles.member_of(sketch.labels)
             starts[member] = min(places[period], starts.get(member, len(places)))
+    for own in chosen.vacant:
+        if own.keys() >= set(roles.member):
+            starts.setdefault(roles.member_of(own), 0)
     absent = [
         (member, period)
         for member in filter(None, in_order(starts))
@@ -254,6 +260,11 @@ def _settled(sides: dict[str, Chosen], choice: Choice) -> dict[str, Chosen]:
         has_periods = len(_values(side.every, side.label)) > 1
         if side.label_filters or side.gaps or choice.last or (name and has_periods):
             tell(_described(side, name))
+        if side.roles.member and len(side.roles.period) > 1 and not side.periods:
+            tell(
+                f"The periods have different names ({', '.join(side.roles.period)}), "
+                "so who is missing cannot be told. Give every member the same --by."
+            )
     if not choice.matched:
         return sides
     lacking = {member for side in sides.values() for member, _ in side.absences}

@@ -77,8 +77,17 @@ def test_a_site_that_has_gone_silent_stays_missing_until_it_is_retired(cli, flee
         retired = cli(*command, "--where", "site!=oslo", "--matched", *JSON).json
         assert (retired["complete"], retired["left_out"]) == (True, [])
     assert distsketch.query(fleet, "x", last=1, matched=True).left_out == [last]
+    for expired in (fleet / "site=oslo").glob("*.sketch"):
+        expired.unlink()
+    assert distsketch.decode(fleet, last=1).missing == [last]
+    assert distsketch.decode(fleet, last=1, where="site!=oslo").complete
     (fleet / "site=oslo").rename(fleet / ".site=oslo")
     assert distsketch.diff(fleet, last=1).complete
+
+
+def test_sites_that_name_their_periods_differently_are_noted(fleet):
+    save(fleet / "site=bern/date=2024-02-04")
+    assert "periods have different names (date, day)" in distsketch.decode(fleet).notes[0]
 
 
 def test_a_site_is_not_missing_from_a_range_before_it_began(fleet):
