@@ -100,6 +100,8 @@ class ExactSums:
         own = self.extent
         if own.layout == extent.layout:
             words = self.words
+        elif not own.mass:  # Zeros have no size, so their words may lie above those of tiny floats.
+            words = np.zeros((len(self.words), extent.words, self.words.shape[2]), u64)
         elif (own.kind, own.scale) != (extent.kind, extent.scale):
             words = self._in_other_units(extent)
         else:

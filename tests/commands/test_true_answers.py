@@ -243,3 +243,11 @@ def test_no_cost_is_told_where_the_sketch_gave_the_true_answer():
     assert passes[-1] == "Encoding"
     assert (result.exact, result.complete) == (True, True)
     assert not any("sketch" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e-30, 1e-305])
+@pytest.mark.parametrize("zeros", ["0.parquet", "2.parquet"])
+def test_a_file_of_zeros_adds_nothing_to_tiny_floats(tmp_path, unit, zeros):
+    write(tmp_path / "1.parquet", k=[1, 2], w=[unit, -2 * unit])
+    write(tmp_path / zeros, k=[1, 3], w=[0.0, 0.0])
+    assert as_dict(distsketch.top(tmp_path, "k", "w")) == {1: unit, 2: -2 * unit}
