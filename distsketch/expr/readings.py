@@ -32,6 +32,7 @@ _FLOAT_DIGITS = 17  # The most that it takes to print a float.
 _LONGER_THAN_A_FLOAT = rf"[1-9](\.?\d){{{_FLOAT_DIGITS}}}"
 # A float that is printed in full has 16 digits or more and 10 places, and no 18th digit.
 _FLOAT_SIGNS = (r"[1-9](\.?\d){14,15}[1-9]", r"\.\d{10}", _LONGER_THAN_A_FLOAT)
+_FIRST_ROWS = 64  # Floats mostly show themselves by then, and spare the other rows the search.
 # Thousands may be set apart by points, or by spaces of three kinds.
 _GROUPING = "[. \u00a0\u202f]"
 _WITH_COMMA = rf"[+-]?(\d*|\d{{1,3}}({_GROUPING}\d{{3}})+)(,\d+)?([eE][+-]?\d+)?"
@@ -104,10 +105,8 @@ def _amounts(array: pa.Array) -> pa.Array:
     with suppress(pa.ArrowInvalid):
         if casts.has_no_letters(array) and b"." not in bytes(array.buffers()[2] or b""):
             return array.cast(pa.int64())
-    if _has_long(array):
-        digits, places, longer = (pc.match_substring_regex(array, each) for each in _FLOAT_SIGNS)
-        if pc.and_not(pc.and_(digits, places), longer).true_count:
-            return casts.cast(array, pa.float64())
+    if _has_float(array[:_FIRST_ROWS]) or _has_float(array):
+        return casts.cast(array, pa.float64())
     try:
         numbers = casts.to_numbers(array)
         with suppress(pa.ArrowInvalid):
@@ -117,6 +116,13 @@ def _amounts(array: pa.Array) -> pa.Array:
         if pc.match_substring_regex(array, f"^{_SHAPES['boolean']}$").false_count:
             raise
         return casts.cast(array, pa.bool_()).cast(pa.int64())  # True weighs 1, as a boolean does.
+
+
+def _has_float(array: pa.Array) -> bool:
+    if not _has_long(array):
+        return False
+    digits, places, longer = (pc.match_substring_regex(array, each) for each in _FLOAT_SIGNS)
+    return bool(pc.and_not(pc.and_(digits, places), longer).true_count)
 
 
 def _each_parsed(type_: pa.DataType, texts: pa.Array) -> pa.Array:
