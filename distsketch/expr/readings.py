@@ -103,7 +103,7 @@ def _amounts(array: pa.Array) -> pa.Array:
     """
     array = array.cast(TEXT)
     with suppress(pa.ArrowInvalid):
-        if casts.has_no_letters(array) and b"." not in bytes(array.buffers()[2] or b""):
+        if not re.search(rb"\.", array.buffers()[2] or b"") and casts.has_no_letters(array):
             return array.cast(pa.int64())
     if _has_float(array[:_FIRST_ROWS]) or _has_float(array):
         return casts.cast(array, pa.float64())
