@@ -7,6 +7,7 @@ from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.execution.runners import Runner
 from distsketch.folders import sums
+from distsketch.folders.periods.overlap import same_totals
 from distsketch.folders.selection import Chosen, check_filters, choose_terms
 from distsketch.results.result import Result
 from distsketch.sketch.contents import Contents
@@ -63,12 +64,7 @@ def _check_same_rows(sketch: Contents, data: Contents) -> None:
             "--exact cannot tell which of --data was subtracted. "
             "Use 'distsketch diff BEFORE AFTER --exact' on the datasets."
         )
-    ours, theirs = sketch.cells, data.cells
-    if "float" in (ours.kind, theirs.kind):
-        same = (ours + -theirs).largest() <= _FLOAT_TOLERANCE * ours.suiting(theirs).largest()
-    else:
-        same = ours.same_as(theirs)
-    if not same:
+    if not same_totals(sketch, data, _FLOAT_TOLERANCE):
         raise DistsketchError(
             f"--data is not the data of the sketch ({data.rows:,} rows against {sketch.rows:,}, "
             "with other totals). For --exact, name just those files, or narrow them with --where."

@@ -26,12 +26,15 @@ class Overlap(Enum):
 
 def same_rows(ours: Contents, theirs: Contents) -> bool:
     """Whether two sketches of one size have as many rows, and the same total for each key."""
-    if ours.rows != theirs.rows:
-        return False
+    return ours.rows == theirs.rows and same_totals(ours, theirs, _FLOAT_TOLERANCE)
+
+
+def same_totals(ours: Contents, theirs: Contents, tolerance: float) -> bool:
+    """Whether two sketches have the same cells: for floats, to this share of the largest."""
     a, b = ours.cells, theirs.cells
     if "float" not in (a.kind, b.kind):
         return a.same_as(b)
-    return bool((a + -b).largest() <= _FLOAT_TOLERANCE * a.suiting(b).largest())
+    return bool((a + -b).largest() <= tolerance * a.suiting(b).largest())
 
 
 def overlap(old: Contents, new: Contents) -> Overlap:

@@ -1,11 +1,7 @@
 """Running the tasks that sort rows by period, and holding their slices until they are written."""
 
-import os
 import pickle
-import tempfile
-import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -30,7 +26,8 @@ from distsketch.sources.datafile import DataFile
 from distsketch.sources.dataset import Dataset, Scan, origin_of
 from distsketch.sources.files import FileDataset, FileScan, Reader
 from distsketch.sources.open import bind_one
-from distsketch.sources.shard_encoder import Part, sketch_of
+from distsketch.sources.shard_encoder import sketch_of
+from distsketch.storage.spill import Spill
 
 # An interruption loses a step or two: some seconds of work or, in a large job, about a tenth.
 _LEAST_STEP_ROWS, _MOST_STEPS = 32_000_000, 16
@@ -131,55 +128,32 @@ class PeriodReader:
                 yield results.pop(0)
 
 
-class Spill:
-    """Keeps slices in memory or, past `room` bytes, in a file with no name that no kill leaves."""
+class SliceStore:
+    """The slices of each period, in memory or, past `room` bytes, in a temporary file."""
 
     def __init__(self, plan: Plan, room: int) -> None:
-        self._plan = plan
-        self._file = tempfile.SpooledTemporaryFile(room)  # noqa: SIM115 (see `close`)
-        self._places: dict[str, list[tuple[int, int]]] = {}  # Offsets and lengths, by period.
-        self._lock = threading.Lock()
-        self.nbytes = 0
+        self._plan, self._room = plan, room
+        self._spill = Spill[bytes](room)
+        self._places: dict[str, list[int]] = {}
+
+    @property
+    def nbytes(self) -> int:
+        return self._spill.nbytes
 
     def put(self, period: str, pickled: bytes) -> None:
-        with self._explained():
-            self._file.seek(0, os.SEEK_END)
-            self._file.write(pickled)
-        self._places.setdefault(period, []).append((self.nbytes, len(pickled)))
-        self.nbytes += len(pickled)
+        self._places.setdefault(period, []).append(len(self._spill))
+        self._spill.append(pickled)
 
     def sketch(self, period: str) -> Contents:
         """Return the sum of a period's slices. Several threads may ask at once."""
-        parts = (part for place in self._places.get(period, []) for part in self._load(*place))
+        places = self._places.get(period, [])
+        parts = (part for place in places for part in pickle.loads(self._spill[place]))
         return sketch_of(self._plan.parameters(period), self._plan.recipe.recorded, parts)
 
     def discard(self, period: str) -> None:
         """Forget a period's slices, and free the room if they were the last."""
-        self._places.pop(period, None)
-        if not self._places:
-            self._file.truncate(0)
-            self.nbytes = 0
-
-    def close(self) -> None:
-        self._file.close()
-
-    def _load(self, offset: int, length: int) -> list[Part]:
-        with self._explained():
-            self._file.seek(offset)
-            data = self._file.read(length)
-        parts: list[Part] = pickle.loads(data)
-        return parts
-
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            with self._lock:
-                yield
-        except OSError as error:
-            raise DistsketchError(
-                f"Cannot keep rows in {tempfile.gettempdir()}: {error.strerror}. "
-                "Set TMPDIR to a folder with more room."
-            ) from None
+        if self._places.pop(period, None) and not self._places:
+            self._spill = Spill(self._room)
 
 
 def _runs(sizes: Sequence[int], least: int) -> Iterator[slice]:

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
 
 from distsketch.errors import DistsketchError
@@ -13,7 +13,7 @@ from distsketch.folders.periods import moves
 from distsketch.folders.periods.folder import Choices, Folder, Header, Index, Record
 from distsketch.folders.periods.outcome import Outcome, refusal
 from distsketch.folders.periods.period import Action, Listing, Period, Question, decide
-from distsketch.folders.periods.reader import PeriodReader, Spill, Step
+from distsketch.folders.periods.reader import PeriodReader, SliceStore, Step
 from distsketch.folders.periods.recipe import Recipe
 from distsketch.folders.periods.slices import Plan, Wanted, check_number
 from distsketch.folders.periods.writer import Writer
@@ -71,29 +71,29 @@ class Update:
             PeriodReader(plan, runner, self._dataset, zones),
             budget.total // _SPILL_SHARE,
         )
-        with closing(Spill(plan, room)) as new, closing(Spill(plan, room)) as counted:
-            writer = Writer(recipe, self._folder, self._listing, new, counted, zones)
-            # With nothing in doubt, sketches are written on the way, so that a kill loses little.
-            in_doubt = any(p.lost or p.kept or self._unconfirmed(p) for p in self._periods.values())
-            for step in self._new_rows(reader):
-                touched = self._receive(step, new)
-                if not in_doubt:  # In data sorted by time, periods that a step missed are finished.
-                    unfinished = touched if new.nbytes < _SPILL_BYTES else set()
-                    ready = [p for p in self._chosen() if p.new and p.name not in unfinished]
-                    self._apply(ready, writer)
-            periods = self._chosen()
-            self._lose_unconfirmed(periods)
-            moves.find_returns(periods, writer)
-            for step in reader.files(self._counted_beside_lost(), self._listing.files):
-                for slices in step.results:
-                    for name, pickled in slices.by_period.items():
-                        counted.put(name, pickled)
-            moves.find_overlaps(periods, writer)
-            moves.find_renames(periods, writer)
-            moves.find_transfers(periods, writer)
-            if self._is_table:
-                moves.find_updates(periods, writer)
-            self._apply(periods, writer)
+        new, counted = SliceStore(plan, room), SliceStore(plan, room)
+        writer = Writer(recipe, self._folder, self._listing, new, counted, zones)
+        # With nothing in doubt, sketches are written on the way, so that a kill loses little.
+        in_doubt = any(p.lost or p.kept or self._unconfirmed(p) for p in self._periods.values())
+        for step in self._new_rows(reader):
+            touched = self._receive(step, new)
+            if not in_doubt:  # In data sorted by time, periods that a step missed are finished.
+                unfinished = touched if new.nbytes < _SPILL_BYTES else set()
+                ready = [p for p in self._chosen() if p.new and p.name not in unfinished]
+                self._apply(ready, writer)
+        periods = self._chosen()
+        self._lose_unconfirmed(periods)
+        moves.find_returns(periods, writer)
+        for step in reader.files(self._counted_beside_lost(), self._listing.files):
+            for slices in step.results:
+                for name, pickled in slices.by_period.items():
+                    counted.put(name, pickled)
+        moves.find_overlaps(periods, writer)
+        moves.find_renames(periods, writer)
+        moves.find_transfers(periods, writer)
+        if self._is_table:
+            moves.find_updates(periods, writer)
+        self._apply(periods, writer)
         gone = sorted(
             p.record.digest for p in self._periods.values() if p.record and self._stays(p)
         )
@@ -133,7 +133,7 @@ class Update:
                 wanted.append(Wanted(file, held_by, only=False))
         return reader.files(wanted, self._listing.files)
 
-    def _receive(self, step: Step, spill: Spill) -> set[str]:
+    def _receive(self, step: Step, spill: SliceStore) -> set[str]:
         """Spill a step's slices, note which files gave them, and return their periods."""
         seen = {file: set(self._index.get(file, ())) for file in step.files}
         names: set[str] = set()

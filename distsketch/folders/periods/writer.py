@@ -7,7 +7,7 @@ from distsketch.errors import DistsketchError
 from distsketch.folders.periods.folder import ConcurrentWriteError, Folder, on_threads
 from distsketch.folders.periods.overlap import without
 from distsketch.folders.periods.period import Action, Listing, Period
-from distsketch.folders.periods.reader import Spill
+from distsketch.folders.periods.reader import SliceStore
 from distsketch.folders.periods.recipe import Recipe
 from distsketch.sketch.contents import Contents
 
@@ -17,8 +17,8 @@ class Writer:
     recipe: Recipe
     folder: Folder
     listing: Listing
-    new: Spill  # The rows of files that the sketches lack.
-    counted: Spill  # For a period with lost files, the rows of the others that its sketch has.
+    new: SliceStore  # The rows of files that the sketches lack.
+    counted: SliceStore  # For a period with lost files, the rows of the others that its sketch has.
     zones: Mapping[str, str]  # Those of `PeriodReader`, which has them before it gives any rows.
 
     def lost(self, period: Period) -> Contents:
