@@ -240,3 +240,23 @@ def test_version_0_2_folders(cli, data, tmp_path):
     assert found.estimates.tolist() == found.low.tolist() == found.high.tolist() == [[6, 12]]
     assert (len(found.to_arrow()), len(found.to_pandas()), type(found.summary)) == (2, 2, str)
     assert distsketch.history(folder, n=1, rank="total").keys == ["b"]
+
+
+def test_version_0_3_explain(cli, tmp_path):
+    for day, failures in ((1, 100), (2, 400)):
+        failed = [int(n < most) for most in (failures, 100, 100) for n in range(1000)]
+        table = pa.table({"day": [day] * 3000, "k": np.repeat([7, 8, 9], 1000), "failed": failed})
+        pq.write_table(table, tmp_path / f"{day}.parquet")
+    asked = ["--key", "k", "--weight", "failed", "--depth", "1", "-n", "5", "--where", "k>0", *JSON]
+    answer = cli("explain", "1.parquet", "2.parquet", *asked).json
+    assert (answer["before"], answer["after"], answer["trend"]) == (300, 600, 0)
+    (item,) = answer["items"]
+    assert (item["segment"], item["where"], item["effect"]) == ({"k": 7}, "k = 7", 300)
+    assert (item["before"], item["after"]) == (100, 400)
+    assert (item["rows"], answer["notes"]) == ({"before": 1000, "after": 1000}, [])
+    sides = ["--before", "day=1", "--after", "day=2"]
+    assert cli("explain", "*.parquet", *sides, *asked, "--over", "1").json["after"] == 0.2
+    found = distsketch.explain(tmp_path / "1.parquet", tmp_path / "2.parquet", "k", "failed")
+    assert isinstance(found, distsketch.Explanation)
+    assert (found.before, found.after, found.trend, found.items) == (300, 600, 0, [item])
+    assert (len(found.to_arrow()), len(found.to_pandas()), type(found.summary)) == (1, 1, str)

@@ -11,7 +11,7 @@ from typer import Option
 from typer.core import TyperCommand
 
 from distsketch.cli.console import emit
-from distsketch.commands.options import OPTIONS, Kind, Options
+from distsketch.commands.options import OPTIONS, OWN_DEFAULTS, OWN_HELP, Kind, Options
 from distsketch.errors import UsageError, redact
 from distsketch.notes import tell
 from distsketch.version import VERSION
@@ -74,21 +74,26 @@ def command(name: str, *examples: str, **settings: Any) -> Callable[[_Function],
 _TYPES = {Kind.TEXT: str, Kind.SIZE: str, Kind.WHOLE: int, Kind.NUMBER: float, Kind.SWITCH: bool}
 
 
-def annotation(name: str, type_: Any = None) -> Any:
+def annotation(name: str, type_: Any = None, command: str = "") -> Any:
     """Describe an option or an argument to Typer. Whatever may be repeated is a list of texts."""
     option = OPTIONS[name]
+    help = OWN_HELP.get(command, {}).get(name, option.help)
     type_ = type_ or _TYPES.get(option.kind, list[str]) | None
     if option.flags:
-        described = typer.Option(*option.flags, metavar=option.metavar or None, help=option.help)
+        described = typer.Option(*option.flags, metavar=option.metavar or None, help=help)
         return Annotated[type_, described]
-    return Annotated[type_, typer.Argument(metavar=option.metavar, help=option.help)]
+    return Annotated[type_, typer.Argument(metavar=option.metavar, help=help)]
 
 
-def parameter(name: str, type_: Any = None, *, required: bool = False) -> inspect.Parameter:
+def parameter(command: str, name: str, type_: Any = None, *, required: bool) -> inspect.Parameter:
     """Return an option as a parameter of a command's function."""
-    default = inspect.Parameter.empty if required else getattr(Options, name) or None
-    kind = inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(name, kind, default=default, annotation=annotation(name, type_))
+    default = OWN_DEFAULTS.get(command, {}).get(name, getattr(Options, name) or None)
+    return inspect.Parameter(
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if required else default,
+        annotation=annotation(name, type_, command),
+    )
 
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ from distsketch.cli.app import (
     wants_json,
 )
 from distsketch.cli.console import note, progress_bar
-from distsketch.commands.options import OPTIONS, OWN_DEFAULTS, Kind, options_of
+from distsketch.commands.options import OPTIONS, Kind, options_of
 from distsketch.errors import UsageError
 
 
@@ -28,12 +28,14 @@ def _declare(name: str, arguments: str, help: str, *examples: str) -> None:
     parameters = []
     for argument in arguments.split():
         type_ = list[str] if "..." in argument else str
-        parameters.append(parameter(argument.strip("[.]"), type_, required=argument[0] != "["))
+        parameters.append(
+            parameter(name, argument.strip("[.]"), type_, required=argument[0] != "[")
+        )
     flags = [flag for flag, option in options_of(name).items() if option.flags]
     writes_sketch = "format" not in flags
-    parameters += [parameter(flag, required=flag == "output" and writes_sketch) for flag in flags]
-    own = OWN_DEFAULTS.get(name, {})
-    parameters = [each.replace(default=own.get(each.name, each.default)) for each in parameters]
+    parameters += [
+        parameter(name, flag, required=flag == "output" and writes_sketch) for flag in flags
+    ]
 
     def run(**given: Any) -> None:
         raise typer.Exit(_run(name, given))

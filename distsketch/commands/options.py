@@ -326,6 +326,16 @@ OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Optio
 COMMANDS = _ALL.split()
 # Where a command's default is not that of the option.
 OWN_DEFAULTS: dict[str, dict[str, Any]] = {"explain": {"n": defaults.CAUSES_SHOWN}}
+# Where the option's help would mislead about a command.
+OWN_HELP = {
+    "explain": {
+        "before": "A dataset that can be read again.",
+        "after": "Another. Without it, --before and --after choose the sides.",
+        "where": "Such as 'year>=1990', sex=F or a SQL condition. Repeat it for AND.",
+        "before_where": "The rows of the earlier side.",
+        "after_where": "The rows of the later side.",
+    }
+}
 
 
 def options_of(command: str) -> dict[str, Option]:
