@@ -16,6 +16,11 @@ from distsketch.results.findings import Number
 
 _HEADINGS = ("effect", "share", "before", "after", "rows")
 _TREND = "the trend"
+_ABOVE = "above"
+_NESTED = (
+    f"An effect of '{_ABOVE}' is counted in an earlier line, which holds this segment's rows. "
+    "The segment moved unlike the other rows of that line."
+)
 _KEY = (
     "An effect is a segment's change beyond the trend, and its share is that of the overall "
     "change. A row counts for the first segment that holds it."
@@ -37,13 +42,14 @@ class ExplanationReport(Report[Explanation]):
     def lines(self, screen: Screen) -> list[str]:
         value = self.value
         table = ["", *self._table().text(screen), ""] if value.causes else []
-        return [screen.painted(value.headline, BOLD), *table, *screen.wrapped(value.verdict)]
+        return [screen.painted(value.headline, BOLD), *table, *screen.wrapped(self._verdict)]
 
     def body(self) -> str:
         value = self.value
-        parts = [f'<p class="verdict">{escape(value.headline)}</p>', paragraph(value.verdict)]
+        parts = [f'<p class="verdict">{escape(value.headline)}</p>', paragraph(self._verdict)]
         if value.before is not None and value.after is not None and value.trend is not None:
-            changes = [(visible(c.where), c.effect) for c in value.causes] + [(_TREND, value.trend)]
+            changes = [(visible(c.where), c.effect) for c in value.causes if c.effect]
+            changes.append((_TREND, value.trend))
             steps = [Step(label, value.text(size, "+"), size) for label, size in changes]
             before, after = (
                 Step(label, value.text(level), float(level))
@@ -62,6 +68,11 @@ class ExplanationReport(Report[Explanation]):
         items = [cause.item(json_value) for cause in value.causes]
         return {"before": value.before, "after": value.after, "trend": value.trend, "items": items}
 
+    @property
+    def _verdict(self) -> str:
+        is_nested = not all(cause.effect for cause in self.value.causes)
+        return f"{self.value.verdict} {_NESTED}" if is_nested else self.value.verdict
+
     def _table(self) -> Table:
         causes = self.value.causes
         lines = [*map(self._line, causes), [*self._effect(self.value.trend or 0), "", "", ""]]
@@ -75,7 +86,8 @@ class ExplanationReport(Report[Explanation]):
     def _line(self, cause: Cause) -> list[str]:
         before, after, rows = cause.figures
         size = f"{sum(rows):,} ({sum(rows) / sum(self.value.overall.rows):.1%})"
-        return [*self._effect(cause.effect), self._own(before), self._own(after), size]
+        effect = self._effect(cause.effect) if cause.effect else [_ABOVE, ""]
+        return [*effect, self._own(before), self._own(after), size]
 
     def _effect(self, effect: float) -> list[str]:
         """Return an effect, and its share of the overall change if there is one."""

@@ -29,15 +29,26 @@ from distsketch.jit import Array
 _FALSE_ALARMS = 0.003  # The share of searches that may list something by chance, if rows are draws.
 SOME_SIGN = 4  # A score of two standard errors.
 _DIMENSION_COST = 8  # What one more dimension must add to a score: chance seldom gives this much.
+_FEW_RIVALS = 2  # A steady cell gives way to this many others, and not to a long list.
 # A cuboid's heaviest cells are each other's peers, then twice as many, and so on. With fewer than
 # _ENOUGH_PEERS, causes could be most of them, and another cuboid's are taken.
 _FIRST_PEERS, _ENOUGH_PEERS, _FEWEST_PEERS = 64, 20, 5
-_MEDIAN_SQUARE, _TOP_TENTH_SQUARE = 0.455, 2.706  # Of a standard normal.
+_FEWEST_ROWS = 10  # Cells with fewer seem to vary much, whether or not rows come in runs.
+_MEDIAN_SQUARE = 0.455  # Of a standard normal.
+_SQUARES = ((0.5, _MEDIAN_SQUARE), (0.9, 2.706))  # With the quantile that each is.
 _EFFICIENCY = 0.37  # The median of n squares tells as much as the mean of this share of them.
 _LEAST_FREEDOM = 8  # With fewer degrees of freedom, Student's threshold would hide any cause.
 # Rows are paired if cells vary by less than these shares of what draws would.
 _SAME_ROWS, _SAME_SIZES = 0.5, 0.1
 _LEAST_SPREAD = 1e-6  # Where peers do not vary at all, a change of 1% in one row stands out.
+
+
+class _Variation(NamedTuple):
+    """The deviance that chance gives paired rows."""
+
+    relative: float  # For each unit of row size.
+    absolute: float
+    of_mix: float  # For each unit of dispersion: a rate moves as its unlike rows' traffic varies.
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,7 @@ class Chance:
     threshold: float  # For a score whose noise is known.
     peers: int = 0
     widening: float = 1  # How many times more they vary than draws would, as if rows came in runs.
-    of_pairs: tuple[float, float] | None = None  # Their deviance over their row size, and as it is.
+    of_pairs: _Variation | None = None
     quantum: float = 0  # Totals of whole numbers are taken to vary at least as counts do.
 
     def noise(self, cells: Contrast) -> Array:
@@ -68,8 +79,9 @@ class Chance:
         """A total may vary in proportion to itself, or to its root. Take whichever is more."""
         if self.of_pairs is None:
             return np.full(len(cells.deviance), np.inf)
-        relative, absolute = self.of_pairs
-        return np.maximum(max(relative, _LEAST_SPREAD) * cells.row_size, absolute)
+        relative, absolute, of_mix = self.of_pairs
+        own = np.maximum(max(relative, _LEAST_SPREAD) * cells.row_size, absolute)
+        return np.asarray(own + of_mix * cells.dispersion)
 
 
 class Suspect(NamedTuple):
@@ -77,6 +89,15 @@ class Suspect(NamedTuple):
 
     cell: int
     score: float  # Its deviance, over what chance typically gives it.
+    chance: Chance
+
+
+class _Finalist(NamedTuple):
+    """The likeliest cell of one group of peers."""
+
+    cell: int
+    dimensions: Dimensions
+    beyond: Array  # All those of the group that stand out.
     chance: Chance
 
 
@@ -93,6 +114,7 @@ class Judge:
         self._cube, self._sums, self._within = cube, sums, within
         self._quantum, self._least_widening = quantum, outer.widening if outer else 1
         self._may_be_paired = math.isfinite(quantum) and not (outer and outer.of_pairs is None)
+        self._is_rate = sums.shape[-1] == SUMS
         masses = sums[..., MASS].sum(axis=0)
         inside = cube.within(within)
         every = np.concatenate([[0], *inside.values()])
@@ -104,32 +126,50 @@ class Judge:
             if len(live := cells[self.contrast.variance[cells] > 0]):
                 self._cells[dimensions] = live[np.argsort(-masses[live], kind="stable")]
 
-    def likeliest(self, eligible: Array) -> Suspect | None:
+    def likeliest(self, eligible: Array, steady: Array) -> Suspect | None:
         """Return the cell that best explains the change, of those in a mask, if any stands out.
 
         A parent dilutes a cause and a child has only part of it, so the cause scores highest.
+        `steady` is a mask of the cells that grew as all rows did, with the causes found so far.
         """
         found = []
         for dimensions, cells in self._groups():
             own = self.contrast.take(cells)
             # Peers can only raise the bar for draws, and most groups do not reach it.
-            if self._is_paired or Chance(self._threshold(dimensions)).is_beyond(own).any():
+            if (
+                dimensions in self._paired
+                or Chance(self._threshold(dimensions)).is_beyond(own).any()
+            ):
                 chance = self._chance(dimensions, cells)
-                if len(beyond := cells[eligible[cells] & chance.is_beyond(own)]):
-                    found.append((self._plainest(beyond, chance), len(dimensions), chance))
+                if len(beyond := cells[eligible[cells] & self._is_beyond(cells, chance)]):
+                    found.append(
+                        _Finalist(self._plainest(beyond, chance), dimensions, beyond, chance)
+                    )
         if not found:
             return None
         deviance = self.contrast.deviance
-        first, _, chance = max(found, key=lambda each: deviance[each[0]])
-        noise = chance.noise(self.contrast.take(np.array([first])))[0]
-        cell, _, chance = max(found, key=lambda f: deviance[f[0]] / noise - _DIMENSION_COST * f[1])
-        return Suspect(self._climbed(cell, chance), deviance[first] / noise, chance)
+        first = max(found, key=lambda each: deviance[each.cell])
+        scores = deviance / self.noise(first.cell, first.chance)
+        best = max(found, key=lambda f: scores[f.cell] - _DIMENSION_COST * len(f.dimensions))
+        cell = self._climbed(self._off_trend(best, steady), best.chance)
+        return Suspect(cell, scores[first.cell], best.chance)
 
     def stands_out(self, cell: int, chance: Chance | None = None) -> bool:
         """Whether a cell's change is beyond a `chance`, or else beyond that of its own peers."""
         own = (self._chance(d, cells) for d, cells in self._groups() if cell in cells)
         chance = chance or next(own, None)
-        return bool(chance and chance.is_beyond(self.contrast.take(np.array([cell])))[0])
+        return bool(chance and self._is_beyond(np.array([cell]), chance)[0])
+
+    def noise(self, cell: int, chance: Chance) -> float:
+        """Return the deviance that a `chance` typically gives a cell."""
+        return float(chance.noise(self.contrast.take(np.array([cell])))[0])
+
+    def _is_beyond(self, cells: Array, chance: Chance) -> Array:
+        """Even where rows are paired, one that a side lacks can move a rate by itself."""
+        own, (before, after) = self.contrast.take(cells), self._sums[:, cells, ROWS]
+        lacks_rows = self._is_rate & (before != after) & (before * after > 0)
+        is_by_few = lacks_rows & (own.deviance <= SOME_SIGN * own.dispersion)
+        return np.asarray(chance.is_beyond(own) & ~is_by_few)
 
     def _plainest(self, cells: Array, chance: Chance) -> int:
         """Return the cell with the most deviance, of some in one cuboid.
@@ -146,6 +186,22 @@ class Judge:
             growth = (whole[1] - after) / (whole[0] - before)
             to_tell = 2 * abs(after - growth * before) + abs(growth - 1) * whole[0]
         return int(tied[np.nan_to_num(to_tell, nan=np.inf).argmin()])
+
+    def _off_trend(self, best: _Finalist, steady: Array) -> int:
+        """Return a cell or, if it is the trend itself, its cuboid's best in the other direction.
+
+        A large cell that kept to the trend stands out from a rest that holds several causes. It is
+        the trend if most of its cuboid moved as it did, or if it is steady and few did not.
+        """
+        deviance, _, _, excess, variance = self.contrast
+        if not len(rivals := best.beyond[excess[best.beyond] * excess[best.cell] < 0]):
+            return best.cell
+        pair = [best.cell, int(rivals[deviance[rivals].argmax()])]
+        own, other = excess[pair] / variance[pair]
+        peers = self._cells[best.dimensions][:_FIRST_PEERS]
+        is_like = abs(excess[peers] / variance[peers] - own) < abs(other - own) / 4
+        is_trend = is_like.mean() > 0.5 or (steady[best.cell] and (~is_like).sum() <= _FEW_RIVALS)
+        return pair[1] if is_trend else best.cell
 
     def _climbed(self, cell: int, chance: Chance) -> int:
         """Climb to a parent while its other rows moved like the cell, or are too few to tell."""
@@ -176,14 +232,35 @@ class Judge:
         is_own = len(cells) >= _ENOUGH_PEERS
         peers, is_apart = (cells, True) if is_own else self._other_peers(dimensions)
         of_pairs = None
-        if self._is_paired and len(peers) >= _FEWEST_PEERS:
-            squares = _squares(self.contrast.take(peers), self._sums[:, peers])
-            spread = _spread_with_tail if is_apart and len(peers) >= _ENOUGH_PEERS else _spread
-            of_pairs = spread(squares / self.contrast.row_size[peers]), spread(squares)
+        if dimensions in self._paired and len(peers) >= _FEWEST_PEERS:
+            of_pairs = self._variation(peers, is_apart)
         # If a dimension's rows come in runs, as an order's lines do, a cell may hold part of one.
         of_parts = (math.sqrt(self._widening_of.get(dimension, 1)) for dimension in dimensions)
         widening = max(self._least_widening, self._widening(peers) if is_apart else 1, *of_parts)
         return Chance(self._threshold(dimensions), len(peers), widening, of_pairs, self._quantum)
+
+    def _variation(self, peers: Array, is_apart: bool) -> _Variation:
+        """Measure `relative` on the larger peers, and `absolute` on the smaller.
+
+        What counting alone gives is taken off the first, or small totals would inflate it.
+        Most pairs may agree to the digit, while the rest differ widely by a row that one lacks.
+        So the top tenth counts too, where a cause cannot be that many.
+        """
+
+        def spread(cells: Array, per: Array | float, known: float) -> float:
+            squares = _squares(self.contrast.take(cells), self._sums[:, cells])
+            points = _SQUARES[: 2 if is_apart and len(cells) >= _ENOUGH_PEERS else 1]
+            return max(float(np.quantile((squares / x - known) / per, q)) for q, x in points)
+
+        sizes = self.contrast.row_size
+        peers, half = peers[np.argsort(sizes[peers])], max(len(peers) // 2, _ENOUGH_PEERS)
+        larger = peers[-half:]
+        relative, absolute = (
+            spread(larger, sizes[larger], self._quantum),
+            spread(peers[:half], 1, 0),
+        )
+        of_mix = _relative_spread(second_measure(self._sums), [peers]) if self._is_rate else 0
+        return _Variation(relative, absolute, of_mix)
 
     def _widening(self, peers: Array) -> float:
         if len(peers) < _ENOUGH_PEERS:
@@ -203,34 +280,50 @@ class Judge:
         Those are the best, as a cause in the cuboid moves them all alike.
         """
         free = set(dimensions) - self._within.keys()
+        alike = self._paired if dimensions in self._paired else self._cells
         for others in self._lenders:
-            if free.isdisjoint(others):
+            if free.isdisjoint(others) and others in alike:
                 return self._cells[others][:_FIRST_PEERS], True
-        return max(self._cells.values(), key=len)[:_FIRST_PEERS], False
+        return max(alike.values(), key=len)[:_FIRST_PEERS], False
 
     @cached_property
     def _lenders(self) -> list[Dimensions]:
         """The cuboids that can lend peers: those with enough, coarsest first, and then the rest."""
-        sizes = {dimensions: len(cells) for dimensions, cells in self._cells.items()}
-        able = (dimensions for dimensions, size in sizes.items() if size >= _FEWEST_PEERS)
-        return sorted(able, key=lambda d: (sizes[d] < _ENOUGH_PEERS, abs(sizes[d] - _ENOUGH_PEERS)))
+
+        def rank(dimensions: Dimensions) -> tuple[bool, bool, int]:
+            cells = self._cells[dimensions]
+            rows = np.median(self._sums[:, cells[:_FIRST_PEERS], ROWS].sum(axis=0))
+            is_sparse = bool(rows < _FEWEST_ROWS) and dimensions not in self._paired
+            return len(cells) < _ENOUGH_PEERS, is_sparse, abs(len(cells) - _ENOUGH_PEERS)
+
+        return sorted((d for d in self._cells if len(self._cells[d]) >= _FEWEST_PEERS), key=rank)
 
     @cached_property
-    def _is_paired(self) -> bool:
-        """Whether the sides have much the same rows, and those much the same sizes."""
-        sizes = second_measure(self._sums) if self._sums.shape[-1] == SUMS else self._sums
-        groups = sorted((cells[:_FIRST_PEERS] for cells in self._cells.values()), key=len)
-        groups = [cells for cells in groups[-_ENOUGH_PEERS:] if len(cells) >= _FEWEST_PEERS]
+    def _paired(self) -> dict[Dimensions, Array]:
+        """The cuboids in which the sides have much the same rows, of much the same sizes.
 
-        def spread(sums: Array) -> float:
-            peers = ((_against_rest(sums, cells), sums[:, cells]) for cells in groups)
-            return _spread(np.concatenate([_squares(c, own) / c.row_size for c, own in peers]))
-
-        if not groups or not self._may_be_paired:
-            return False
+        A table of totals may have other columns of counts. The cuboids that use those are left out.
+        """
+        if not self._may_be_paired:
+            return {}
+        sizes = second_measure(self._sums) if self._is_rate else self._sums
+        rows = self._sums[..., [ROWS] * 4]
+        unpaired: set[int] = set()
+        for dimensions, cells in self._cells.items():
+            free = set(dimensions) - self._within.keys()
+            if len(free) == 1 and _relative_spread(rows, [cells[:_FIRST_PEERS]]) >= _SAME_ROWS:
+                unpaired |= free
+        cuboids = {d: cells for d, cells in self._cells.items() if unpaired.isdisjoint(d)}
+        groups = sorted((cells[:_FIRST_PEERS] for cells in cuboids.values()), key=len)
+        if not (groups := [each for each in groups[-_ENOUGH_PEERS:] if len(each) >= _FEWEST_PEERS]):
+            return {}
         doubt = _error(sum(map(len, groups))) ** 2  # A few cells can agree by luck.
-        has_same_rows = spread(self._sums[..., [ROWS] * 4]) < _SAME_ROWS / doubt**2
-        return has_same_rows and spread(sizes) < _SAME_SIZES / doubt
+        has_same_rows = _relative_spread(rows, groups) < _SAME_ROWS / doubt**2
+        return (
+            cuboids
+            if has_same_rows and _relative_spread(sizes, groups) < _SAME_SIZES / doubt
+            else {}
+        )
 
 
 def _against_rest(sums: Array, cells: Array) -> Contrast:
@@ -256,6 +349,7 @@ def _spread(squares: Array) -> float:
     return float(np.median(squares)) / _MEDIAN_SQUARE
 
 
-def _spread_with_tail(squares: Array) -> float:
-    """Most pairs may agree to the digit, while the rest differ widely by a row that one lacks."""
-    return max(_spread(squares), float(np.quantile(squares, 0.9)) / _TOP_TENTH_SQUARE)
+def _relative_spread(sums: Array, groups: list[Array]) -> float:
+    """Return how much some groups of peers vary, as a share of what draws would give."""
+    peers = ((_against_rest(sums, cells), sums[:, cells]) for cells in groups)
+    return _spread(np.concatenate([_squares(c, own) / c.row_size for c, own in peers]))

@@ -17,6 +17,13 @@ def orders(seed, rows=60_000, sizes=SIZES):
     return columns | {"revenue": rng.lognormal(3, 0.7, rows)}
 
 
+def uneven(seed, **percentages):
+    """Orders in which some dimensions' values are not equally common."""
+    rng = np.random.default_rng([seed, 1])
+    drawn = {k: rng.choice(len(p), 60_000, p=np.divide(p, 100)) for k, p in percentages.items()}
+    return orders(seed) | drawn
+
+
 def inside(columns, segment):
     return np.all([columns[name] == value for name, value in segment.items()], axis=0)
 
@@ -83,6 +90,29 @@ def test_two_children_do_not_pass_for_their_parent():
     assert segments(orders(1), after) == causes
 
 
+def test_a_child_that_kept_to_the_trend_is_no_cause():
+    causes = [{"country": 3, "device": device} for device in (0, 1)]
+    sizes = {"country": 4, "device": 3}
+    after = scaled(scaled(orders(2, sizes=sizes), causes[0], 0.6), causes[1], 0.6)
+    assert sorted(segments(orders(1, sizes=sizes), after), key=str) == causes
+
+
+def test_a_large_value_that_kept_to_the_trend_is_not_listed_for_several_that_fell():
+    before, after = (uneven(seed, country=[44, 16, 11, 11, 8, 4, 3, 3]) for seed in (1, 2))
+    causes = [{"country": country} for country in (1, 2, 3)]
+    for cause in causes:
+        after = scaled(after, cause, 0.7)
+    assert sorted(segments(before, after), key=str) == causes
+
+
+def test_what_one_cause_leaves_of_another_is_no_third():
+    shares = {"country": [16, 44, 20, 20], "device": [30, 40, 30], "payment": [65, 25, 10]}
+    before, after = (uneven(seed, **shares) for seed in (1, 2))
+    causes = [{"device": 0}, {"payment": 1}]
+    after = scaled(scaled(after, causes[0], 0.5), causes[1], 1.8)
+    assert sorted(segments(before, after), key=str) == causes
+
+
 def test_of_twins_and_dependent_dimensions_the_plainest_is_listed():
     def dependent(columns):
         return columns | {"code": columns["country"] + 100, "continent": columns["country"] // 4}
@@ -105,6 +135,14 @@ def test_a_shift_that_cancels_in_every_single_dimension_is_found():
     for cell, factor in zip(cells, [1.6, 0.4, 0.4, 1.6], strict=True):
         after = scaled(after, cell, factor)
     assert sorted(segments(orders(1), after), key=str) == cells
+
+
+def test_a_shift_that_cancels_is_not_named_by_parents_that_did_not_move():
+    before, after = (uneven(seed, device=[30, 30, 40], member=[30, 70]) for seed in (1, 2))
+    cells = [{"device": device, "member": member} for device, member in product([0, 1], [0, 1])]
+    for cell, factor in zip(cells, [1.56, 0.76, 0.44, 1.24], strict=True):
+        after = scaled(after, cell, factor)
+    assert sorted(segments(before, after), key=str) == cells
 
 
 @pytest.mark.parametrize("half", [0, 1])
@@ -187,10 +225,25 @@ def test_rows_may_be_sums_already(sizes, days, cause):
     assert found.notes == ["Left out, as the sides have almost no value in common: day."]
 
 
+def test_other_counts_in_a_table_of_totals_hide_no_cause():
+    before, after = (daily_totals(seed, {"country": 12, "device": 4}) for seed in (1, 2))
+    for side in (before, after):
+        side["clicks"] = side["revenue"] // 3
+    assert segments(before, after) == []
+    assert segments(before, scaled(after, {"country": 3}, 0.75)) == [{"country": 3}]
+
+
 def test_rows_that_one_side_lacks_at_random_are_chance():
     before = orders(1, sizes=SIZES | {"product": 500})
     kept = np.random.default_rng(2).random(60_000) > 0.01
     assert segments(before, {name: column[kept] for name, column in before.items()}) == []
+
+
+def test_one_odd_row_that_a_side_lacks_is_no_change_of_rate():
+    before = orders(1, sizes={"product": 200}) | {"items": np.ones(60_000)}
+    before["items"][0] = 300
+    after = {name: column[1:] for name, column in before.items()}
+    assert segments(before, after, over="items") == []
 
 
 def requests(seed, rates=(), busier=None):
@@ -247,3 +300,16 @@ def test_a_rate_may_be_of_daily_totals():
     cause, rate = {"country": 3, "device": 1}, {"weight": "failed", "over": "revenue"}
     assert segments(with_failures(1, 1), with_failures(2, 1), **rate) == []
     assert segments(with_failures(1, 1), with_failures(2, 3), **rate) == [cause]
+
+
+def test_a_rate_that_rose_by_half_is_found_among_totals_of_very_unlike_sizes():
+    def totals(seed, factor):
+        columns = daily_totals(seed, {"country": 30, "device": 3})
+        columns["revenue"] = columns["revenue"] * 200 // (1 + columns["country"]) ** 2
+        chance = 0.002 * 3 ** columns["device"] * np.where(columns["country"] == 1, factor, 1)
+        failed = np.random.default_rng(seed).binomial(columns["revenue"], chance)
+        return columns | {"failed": failed}
+
+    rate = {"weight": "failed", "over": "revenue"}
+    assert segments(totals(1, 1), totals(2, 1), **rate) == []
+    assert segments(totals(1, 1), totals(2, 1.5), **rate) == [{"country": 1}]

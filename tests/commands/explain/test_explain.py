@@ -177,6 +177,23 @@ def test_the_table(cli, file):
     assert lines[2].endswith("the trend")
 
 
+def test_a_child_that_is_counted_in_its_parent_says_so(cli, tmp_path):
+    for side, usual, gift in (("a", 4000, 200), ("b", 1000, 600)):
+        rows = np.repeat(np.arange(12), [usual, usual, gift] + [4000, 4000, 200] * 3)
+        pq.write_table(
+            pa.table({"country": rows // 3, "pay": rows % 3}), tmp_path / f"{side}.parquet"
+        )
+    *_, parent, child, _ = (
+        cli("explain", "a.parquet", "b.parquet").out.split("\n\n")[1].splitlines()
+    )
+    assert (parent.split()[0], parent.split("  ")[-1]) == ("-5,600", "country = 0")
+    assert (child.split()[0], child.split("  ")[-1]) == ("above", "country = 0 and pay = 2")
+
+
+def test_the_help_offers_no_sketches(cli):
+    assert "sketch" not in cli("explain", "--help").out.replace("distsketch", "")
+
+
 def test_json_and_job_files(cli, file, tmp_path):
     found = distsketch.explain(file, weight="cents", over="items", **SIDES)
     shown = cli("explain", file, *FLAGS, "--over", "items", "--format", "json").json
