@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsketch.commands.explain.chance import Chance
 from distsketch.commands.explain.cube import (
     LEAST_SHARE,
     MASS,
@@ -16,7 +17,7 @@ from distsketch.commands.explain.cube import (
     less,
     second_measure,
 )
-from distsketch.commands.explain.judge import SOME_SIGN, Chance, Judge, Suspect
+from distsketch.commands.explain.judge import SOME_SIGN, Judge, Suspect
 from distsketch.commands.explain.passes import Passes
 from distsketch.jit import Array
 
