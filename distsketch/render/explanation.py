@@ -17,10 +17,7 @@ from distsketch.results.findings import Number
 _HEADINGS = ("effect", "share", "before", "after", "rows")
 _TREND = "the trend"
 _ABOVE = "above"
-_NESTED = (
-    f"An effect of '{_ABOVE}' is counted in an earlier line, which holds this segment's rows. "
-    "The segment moved unlike the other rows of that line."
-)
+_NESTED = f"An effect of '{_ABOVE}' is counted in an earlier line, which holds the rows that moved."
 _KEY = (
     "An effect is a segment's change beyond the trend, and its share is that of the overall "
     "change. A row counts for the first segment that holds it."
