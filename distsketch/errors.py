@@ -42,7 +42,7 @@ def prefixed(where: str) -> Iterator[None]:
     try:
         yield
     except DistsketchError as error:
-        raise DistsketchError(f"{where} {error}") from None
+        raise type(error)(f"{where} {error}") from None
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from distsketch.errors import DistsketchError, UsageError
+from distsketch.errors import DistsketchError, UsageError, prefixed
 from distsketch.expr.filters import Filter
 from distsketch.expr.formula import Formula, with_elements, zone_advice
 from distsketch.expr.names import Scope, TypesOf, is_name, mentioned_names
@@ -196,10 +196,8 @@ class Query:
 
         `passed` is what `wanted` gave for these rows, if the caller has asked already.
         """
-        try:
+        with prefixed(f"{source}:"):
             return self._batch(columns, source, self.wanted(columns) if passed is None else passed)
-        except DistsketchError as error:
-            raise type(error)(f"{source}: {error}") from None
 
     def _batch(self, columns: Columns, source: str, passed: pa.Array | None) -> Batch:
         side_columns = [name for side in self.sides for f in side for name in f.columns]

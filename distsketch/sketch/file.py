@@ -1,6 +1,7 @@
 """What the file of a sketch holds. docs/format.md is its specification."""
 
 import math
+import sys
 from dataclasses import asdict, replace
 from fractions import Fraction
 from typing import Any
@@ -229,6 +230,7 @@ def _balance(fields: Any, rows: int) -> Balance:
     numerator, denominator = map(int, fields["net"])
     subtracted = fields["subtracted"]
     require(denominator > 0 and type(subtracted) is int and 0 <= subtracted <= rows, "balance")
+    require(abs(Fraction(numerator, denominator)) <= sys.float_info.max, "balance")
     return Balance(Fraction(numerator, denominator), rows - subtracted, subtracted)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsketch.errors import DistsketchError
+from distsketch.errors import DistsketchError, prefixed
 from distsketch.expr import values
 from distsketch.expr.query import Batch
 from distsketch.keys.arrays import unwrapped, value_type
@@ -34,10 +34,8 @@ def check_weight(weight: str | None, sides: _BySide) -> None:
         return
     types = _on_all_sides(weight, sides)
     for type_, place in types.items():
-        try:
+        with prefixed(f"{place}, column '{weight}':"):
             weight_kind(type_)
-        except DistsketchError as error:
-            raise type(error)(f"{place}, column '{weight}': {error}") from None
     _check_one_unit(weight, types)
 
 
@@ -62,10 +60,8 @@ def _agreed_type(column: str, types: Types, sketched: KeyType | None) -> KeyType
     united, first = sketched or KeyType("null"), "the sketch"
     numbers = []
     for type_, place in types.items():
-        try:
+        with prefixed(f"{place}, column '{column}':"):
             kind = KeyType.of(type_)
-        except DistsketchError as error:
-            raise DistsketchError(f"{place}, column '{column}': {error}") from None
         if kind.kind in NUMBERS:
             numbers.append(type_)
         wider = united if {united.kind, kind.kind} <= NUMBERS else united.united(kind)
@@ -107,10 +103,8 @@ def with_key_types(
         list(map(_empty_as_null, batch.keys) if empty_is_null else batch.keys),
     )
     for place, type_ in enumerate(types):
-        try:
+        with prefixed(f"{source}, column '{columns[place]}':"):
             keys[place] = converted(keys[place], type_)
-        except DistsketchError as error:
-            raise DistsketchError(f"{source}, column '{columns[place]}': {error}") from None
     return batch._replace(source=source, keys=keys)
 
 

@@ -19,7 +19,7 @@ from distsketch.sources.dataset import NO_HINTS, Dataset, Hints, Shard, ShardedS
 from distsketch.storage.location import Location
 
 # A reader may join the rows of different files in a batch, if a shard has this many pieces.
-MANY_PIECES = 16
+MANY_PIECES = 4
 _MOST_PARTS = 10_000  # 80 kB of a sketch file.
 
 

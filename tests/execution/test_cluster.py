@@ -57,8 +57,11 @@ def test_the_active_client_is_used_for_every_kind_of_job(cluster, tmp_path):
         assert totals(pa.table({"k": ["x", "x", "y"]})) == totals(dd.read_parquet(path)) == expected
         lazy = distsketch.encode(path, key="k", compute=False)
         assert as_dict(client.compute(lazy).result().decode()) == expected
+        assert distsketch.top(BABYNAMES, "name", "births", k=100, n=1).keys == ["James"]
         groups = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
-    assert {"read-footers", "encode-shard", "sum-sketches", "recount-shard"} <= set(groups)
+    assert {"read-footers", "encode-shard", "sum-sketches", "count-shard", "sum-counts"} <= set(
+        groups
+    )
 
 
 def test_the_nightly_routine_runs_on_the_configured_scheduler(cluster, cli):

@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from distsketch.errors import DistsketchError
+from distsketch.errors import prefixed
 from distsketch.expr.columns import column_at, column_paths, column_type, find_column
 from distsketch.expr.query import Batch, Query
 from distsketch.keys.arrays import to_arrow_array
@@ -234,7 +234,5 @@ def _column(frame: Frame, place: int) -> Any:
 def _to_arrow(name: str, values: Any) -> pa.Array | pa.ChunkedArray:
     if hasattr(values.dtype, "pyarrow_dtype"):  # Joining its chunks would spell out dictionaries.
         return pa.array(values)
-    try:
+    with prefixed(f"Column '{name}':"):
         return to_arrow_array(values)
-    except DistsketchError as error:
-        raise DistsketchError(f"Column '{name}': {error}") from None

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsketch.errors import DistsketchError
+from distsketch.errors import DistsketchError, prefixed
 from distsketch.expr.columns import Spelling, column_at
 from distsketch.expr.functions.predicates import compare
 from distsketch.expr.query import Batch, Query
@@ -177,10 +177,8 @@ class _PieceReader:
     def _masks(self, query: Query, rows: RawBatch, first_row: int) -> list[pa.Array]:
         """Return which rows pass, for each part that the rows come in."""
         parts = list(self._columns.meant(rows, query.filter_columns or query.columns, first_row))
-        try:
+        with prefixed(f"{self._source}:"):
             return [query.wanted(columns) for columns in parts]
-        except DistsketchError as error:
-            raise type(error)(f"{self._source}: {error}") from None
 
     def _reader(self, names: Sequence[str]) -> ColumnReader:
         stored = self._columns.stored
@@ -236,12 +234,10 @@ class _FileColumns:
                 columns[name] = from_numpy(index.start + index.step * np.arange(rows.count))
             elif name not in columns and name not in self._folders:
                 columns[name] = pa.nulls(rows.count)
-        try:
+        with prefixed(f"{self._source},"):
             for part in with_nanoseconds(columns, rows.wrapped):
                 count = len(next(iter(part.values()))) if part else rows.count
                 yield {name: self._column(name, part, count) for name in names}
-        except DistsketchError as error:
-            raise DistsketchError(f"{self._source}, {error}") from None
 
     def _own(self, names: Collection[str]) -> dict[str, str]:
         """Map each needed column that is among some of the file's names to its spelling there."""
@@ -250,15 +246,13 @@ class _FileColumns:
         return {name: own for name, own in found.items() if own is not None}
 
     def _column(self, name: str, columns: Columns, count: int) -> pa.Array:
-        try:
+        with prefixed(f"column '{name}':"):
             if name in self.stored:
                 columns = {name: self._repaired(name, columns[name])}
             if name not in self._folders:
                 return columns[name]
             type_ = self._plan.partition_types[name]
             return _partition_column(self._folders[name], type_, columns.get(name), count)
-        except DistsketchError as error:
-            raise DistsketchError(f"column '{name}': {error}") from None
 
     def _repaired(self, name: str, array: pa.Array) -> pa.Array:
         column, zone = self.stored[name], self._plan.int96_zones.get(name)
