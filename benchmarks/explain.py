@@ -180,7 +180,7 @@ def speed(root: Path, rows: int, contenders: list[str]) -> str:
 def _main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["quality", "speed"])
-    parser.add_argument("folder", nargs="?", type=Path, default=Path("benchmark-data"))
+    parser.add_argument("folder", nargs="?", type=Path, default=Path(__file__).with_name("data"))
     parser.add_argument("--rows", type=int)
     parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=0)

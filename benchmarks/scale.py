@@ -7,14 +7,16 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import duckdb
 import numpy as np
 from distributed import Client, LocalCluster, get_task_stream
 
 import distsketch
+from benchmarks import contenders
 from benchmarks.datasets import dataset
 from benchmarks.processes import peak_bytes
+from benchmarks.questions import Question
 from benchmarks.reporting import machine, table
+from benchmarks.speed import is_true
 
 COLUMNS = {"key": "key", "weight": "weight"}
 HEADINGS = ["", "Seconds", "Tasks", "Workers busy", "Peak MB a worker", "MB spilled", "Check"]
@@ -46,16 +48,13 @@ def _bytes_spilled(dask_worker) -> float:
     return dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
 
 
-def top_of(folder: str) -> Callable[[], str]:
-    result = distsketch.top(folder, **COLUMNS, n=100)
+def top_of(folder: str, n: int = 100, **options: object) -> Callable[[], str]:
+    result = distsketch.top(folder, **COLUMNS, n=n, **options)
 
     def check() -> str:
-        wanted = f"from '{folder}/*.parquet' where key in (select unnest($keys))"
-        query = f"select key, sum(weight) {wanted} group by key"
-        exact = dict(duckdb.execute(query, {"keys": result.keys}).fetchall())
-        true = np.array([exact[key] for key in result.keys])
-        held = ((result.low <= true) & (true <= result.high)).sum()
-        return f"{held} of {len(result)} intervals hold"
+        truth = contenders.duckdb(folder, Question("", "", ("key",), "weight", n=n))
+        answer = list(zip(result.keys, result.estimates.tolist(), strict=True))
+        return "equals DuckDB's" if is_true(answer, truth) else "WRONG"
 
     return check
 
@@ -78,6 +77,7 @@ def merge_of(folder: Path, expected: distsketch.Sketch) -> Callable[[], str]:
 
 def report(root: Path, rows: int, files: int, sketches: int) -> str:
     large, small = dataset(root, "int", rows, 64), dataset(root, "int", 1000 * files, files)
+    flat = dataset(root, "unique", rows * 9 // 100)
     warm_up = dataset(root, "text", 100_000, 2)
     with tempfile.TemporaryDirectory(dir=root) as name:
         folder = Path(name)
@@ -85,6 +85,9 @@ def report(root: Path, rows: int, files: int, sketches: int) -> str:
         size = np.mean([path.stat().st_size for path in folder.iterdir()]) / 1e3
         jobs = {
             f"`top` of {rows:,} rows": lambda: top_of(large),
+            f"`top -n 1000 --memory 150MB --exact` of {rows * 9 // 100:,} rows of unique": (
+                lambda: top_of(flat, 1000, memory="150MB", exact=True)
+            ),
             f"`top` of {files:,} files of 1,000 rows": lambda: top_of(small),
             f"`merge` of {sketches:,} sketches of {size:.0f} kB": lambda: merge_of(folder, total),
         }
