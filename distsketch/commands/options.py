@@ -218,7 +218,7 @@ class Options:
         "compare",
         "--tolerance AMOUNT",
         "Values no further apart are equal: such as 1e-6 for numbers, or 2s for times. "
-        "Repeat it for both.",
+        "Repeat it for both. Between two text files, 0 makes 4.1 equal 4.10.",
     )
     all: bool = _option(Kind.SWITCH, "compare", "--all", "List every difference, whatever -n is.")
 

@@ -43,10 +43,7 @@ class Tolerance:
     @classmethod
     def of(cls, given: object) -> "Tolerance | None":
         """Read the option: a number, a length of time, or a list of both. Raises `UsageError`."""
-        values = given if isinstance(given, list | tuple) else [] if given is None else [given]
-        found = dict(map(_parsed, values))
-        if len(found) < len(values):
-            raise UsageError("--tolerance may be given once for numbers, and once for times.")
+        found = amounts_of(given)
         return cls(**found) if any(found.values()) else None
 
     def measures(self, array: pa.Array) -> Array | None:
@@ -73,6 +70,15 @@ class Tolerance:
         """
         if (measures := self.measures(array)) is not None:
             _blur(words, measures, wholly)
+
+
+def amounts_of(given: object) -> dict[str, Fraction]:
+    """Return the fields of `Tolerance` that the option gives, even as 0. Raises `UsageError`."""
+    values = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    found = dict(map(_parsed, values))
+    if len(found) < len(values):
+        raise UsageError("--tolerance may be given once for numbers, and once for times.")
+    return found
 
 
 def _parsed(value: object) -> tuple[str, Fraction]:

@@ -97,7 +97,7 @@ def open_sides(request: Request, runner: Runner) -> Sides:
         stored_sides.check_options(sketches, hasher, own, request)
         hasher, names, own = stored_sides.as_sketched(sketches, own)
     hasher = replace(hasher, tolerance=tolerance)
-    each, shared = _sources(opened, own, types_of(opened, own, ids, tolerance, request, runner))
+    each, shared = _sources(opened, own, types_of(opened, own, ids, request, runner))
     return Sides(each, hasher, names, matching.unmatched, shared)
 
 

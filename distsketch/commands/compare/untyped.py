@@ -17,7 +17,7 @@ from distsketch.expr.untyped import padded_places, spelled_type
 from distsketch.results.comparison import SIDES
 from distsketch.rows.kinds import NARROW_FLOAT, UNTYPED
 from distsketch.rows.sketch import RowContents
-from distsketch.rows.tolerance import Tolerance
+from distsketch.rows.tolerance import amounts_of
 
 NUMBER, TIME = pa.decimal128(38, 0), pa.timestamp("us")
 # For the families that a row sketch records. Any other is compared with the text itself.
@@ -36,13 +36,12 @@ def types_of(
     opened: dict[str, Opened],
     own: dict[str, list[str]],
     ids: Sequence[str],
-    tolerance: Tolerance | None,
     request: Request,
     runner: Runner,
 ) -> dict[str, dict[str, pa.DataType]]:
     """Choose, for each side, the types of its columns that have none.
 
-    Text is compared with text as it is, unless it has a type that an option makes inexact.
+    Text is compared with text as it is, unless --round or --tolerance speaks of its type.
     """
     turns = (SIDES, SIDES[::-1])
     in_paths = {a: _types_in_paths(opened[a], opened[b], own[a], own[b]) for a, b in turns}
@@ -53,10 +52,11 @@ def types_of(
         types[side] |= _types_like(tables[side], opened[other], pairs, in_paths[other])
     if len(tables) == 2:
         values = {old: new for old, new in zip(*own.values(), strict=True) if old not in ids}
-        inexact = [NUMBER] * (request.round is not None or bool(tolerance and tolerance.numbers))
-        inexact += [TIME] * bool(tolerance and tolerance.seconds)
+        amounts = amounts_of(request.tolerance)
+        wanted = [NUMBER] * (request.round is not None or "numbers" in amounts)
+        wanted += [TIME] * ("seconds" in amounts)
         found = _types_of_all_values(
-            [*tables.values()], values, inexact, request.decimal == ",", runner
+            [*tables.values()], values, wanted, request.decimal == ",", runner
         )
         types = {side: types[side] | more for side, more in zip(SIDES, found, strict=True)}
     return types
