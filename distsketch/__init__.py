@@ -1,4 +1,9 @@
-"""Find the keys that weigh most in data of any size, and the keys that changed most."""
+"""Find the keys that weigh most in data of any size, and the keys that changed most.
+
+`top` and `diff` give the true answer for data that can be read again, in bounded memory. `explain`
+finds the segments that made a number move, and `compare` the rows that differ. `encode` makes a
+`Sketch`: a small summary that adds and subtracts, and gives estimates once the rows are gone.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -8,6 +8,7 @@ import io
 import json
 import logging
 import pickle
+import shutil
 from decimal import Decimal
 
 import dask.dataframe as dd
@@ -260,3 +261,69 @@ def test_version_0_3_explain(cli, tmp_path):
     assert isinstance(found, distsketch.Explanation)
     assert (found.before, found.after, found.trend, found.items) == (300, 600, 0, [item])
     assert (len(found.to_arrow()), len(found.to_pandas()), type(found.summary)) == (1, 1, str)
+    assert found.dimensions == ["k"]
+
+
+def test_version_0_3_text(cli, tmp_path):
+    (tmp_path / "a.txt").write_bytes("k;w\né;1,5\né;1.000,0\n".encode("cp1252"))
+    (tmp_path / "b.txt").write_text('{"k": "a", "w": 2}\n')
+    (tmp_path / "c.txt").write_text('k\tw\n"a\t2\n')
+    how = ["--input-format", "csv", "--encoding", "cp1252", "--decimal", ",", "--memory", "500MB"]
+    answer = cli("top", "a.txt", *READ, *how, *JSON).json
+    assert (answer["items"][0]["key"], answer["total"], answer["notes"]) == ("é", 1001.5, [])
+    assert cli("top", "b.txt", *READ, "--input-format", "jsonl", *JSON).totals == {"a": 2}
+    assert cli("top", "c.txt", *READ, "--input-format", "raw-tsv", *JSON).totals == {'"a': 2}
+    options = {"input_format": "csv", "encoding": "cp1252", "decimal": ",", "memory": "500MB"}
+    result = distsketch.top(tmp_path / "a.txt", "k", "w", **options)
+    assert (result.total, result.shares, result.notes) == (Decimal("1001.5"), [1], [])
+
+
+def test_version_0_3_compare(cli, tmp_path):
+    before, after = (pa.table({"id": [1, 2, 3], "a": a}) for a in ([1, 2, 3], [2, 4, 6]))
+    pq.write_table(before, tmp_path / "a.parquet")
+    pq.write_table(after, tmp_path / "b.parquet")
+    how = ["--id", "id", "--tolerance", "1", "--all", "-n", "1", "--exact", "--memory", "500MB"]
+    answer = cli("compare", "a.parquet", "b.parquet", *how, *JSON, status=3).json
+    assert [item["after"]["a"] for item in answer["items"]] == [4, 6]
+    found = distsketch.compare(before, after, id="id", tolerance=1, all=True, exact=True)
+    assert (found.to_reader().read_all().num_rows, found.intervals, found.notes) == (2, None, [])
+    wider = distsketch.compare(before, after.append_column("b", after["a"]))
+    assert wider.unmatched["after"] == ["b"]
+
+
+def test_version_0_3_fleet(cli, data, tmp_path):
+    choices = ["--by", "day", "--dropped", "match", "--overwritten", "forget"]
+    cli("encode", "d", *READ, *choices, "-o", "fleet/site=a")
+    shutil.copytree(data / "day=1", tmp_path / "other" / "day=1")
+    cli("encode", "other", *READ, "--by", "day", "--dropped", "add", "-o", "fleet/site=b")
+    fleet, lacking = tmp_path / "fleet", [{"site": "b", "day": 2}]
+    answer = cli("diff", "fleet", "--last", "1", *JSON).json
+    assert (answer["missing"], answer["complete"]) == (lacking, False)
+    alert = ["--last", "1", "--matched", "--fail-above", "6"]
+    answer = cli("diff", "fleet", *alert, *JSON, status=3).json
+    assert (answer["left_out"], answer["alerts"], answer["total"]) == (lacking, ["b"], 1)
+    assert len(cli("decode", "fleet", "--per", "site", *JSON).json["groups"]) == 2
+    assert cli("history", "fleet", *JSON).json["missing"] == lacking
+    change = distsketch.diff(fleet, last=1, matched=True, fail_above=6)
+    assert (as_dict(change), change.alerts, change.missing) == (TOTALS, ["b"], [])
+    by_site = distsketch.decode(sketches=fleet, minus=(), where="day=1", n=1, per="site")
+    assert (by_site.groups, by_site.keys) == (["a", "b"], ["b", "b"])
+    assert by_site.to_arrow(own_names=True).column_names[:3] == ["site", "k", "w"]
+    assert list(by_site.to_pandas(own_names=True))[:3] == ["site", "k", "w"]
+    assert as_dict(distsketch.query(sketches=fleet, keys=["a"], where="day=1")) == {"a": 12}
+    found = distsketch.history(fleet, ["a"])
+    assert (found.missing, type(found.notes)) == (lacking, list)
+    assert list(found.to_pandas(own_names=True))[:3] == ["k", "day", "w"]
+
+
+def test_version_0_3_estimated_sides(cli, tmp_path):
+    sides = [distsketch.Sketch(k=5), distsketch.Sketch(k=5)]
+    for sketch, heavy, name in zip(sides, (10_000, 30_000), "ab", strict=True):
+        sketch.update(np.arange(200_000), np.r_[np.ones(199_999, int), heavy])
+        sketch.with_measurements(sketch.measurements).save(tmp_path / f"{name}.sketch")
+    item = cli("diff", "a.sketch", "b.sketch", *JSON).json["items"][0]
+    assert (item["key"], item["before"], item["after"]) == (199_999, None, None)
+    estimates = [item["before_estimate"], item["after_estimate"]]
+    assert estimates == pytest.approx([10_000, 30_000], rel=0.05)
+    result = distsketch.diff(tmp_path / "a.sketch", tmp_path / "b.sketch")
+    assert [*result.before_estimates, *result.after_estimates] == estimates

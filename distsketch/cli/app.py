@@ -53,6 +53,12 @@ def _root(
 class _Command(TyperCommand):
     """Tells the user when an option that takes one value is given twice: only the last counts."""
 
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        for each in self.params:
+            if each.param_type_name == "argument":  # Typer would add a type, such as <list[str]>.
+                vars(each)["display_type_rich"] = lambda ctx: None
+        super().format_options(ctx, formatter)
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         _, _, given = self.make_parser(ctx).parse_args(list(args))
         for option, times in Counter(given).items():

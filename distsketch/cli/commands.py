@@ -71,6 +71,7 @@ _declare(
     "Show the keys with the largest totals.",
     TOP_EXAMPLE,
     f"{TOP_EXAMPLE} --per decade -n 3",
+    "zcat log.jsonl.gz | distsketch top - --input-format jsonl --key user.id",
 )
 _declare(
     "diff",
@@ -103,9 +104,10 @@ _declare(
 _declare(
     "encode",
     "datasets...",
-    "Write a dataset's sketch, to merge, compare or decode later.",
+    "Write a dataset's sketch: a small file to query later.",
     "distsketch encode data/babynames --key name --weight births -o all.sketch",
     "distsketch encode data/babynames --key name --by decade -o sketches",
+    "distsketch encode logs --key url --by 'date(at) as day' -o fleet/site=rome",
     "distsketch encode orders --rows --id order_id -o orders.sketch",
 )
 _declare(
@@ -134,6 +136,7 @@ _declare(
     "sketches [keys...]",
     "Show the totals of keys in each period of a folder of sketches.",
     "distsketch history sketches Liam Olivia",
+    "distsketch history fleet --last 30 --rank change -o report.html",
 )
 
 

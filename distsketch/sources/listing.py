@@ -141,7 +141,11 @@ def _plain_files(
             version=entry.stamp,
         )
     if not is_dataset:
-        raise DistsketchError(f"There are no Parquet files in {source}.")
+        has_sketches = any(entry.path.endswith(".sketch") for entry in [*matches, *inside])
+        advice = " For its sketches, use 'distsketch decode'." if has_sketches else ""
+        raise DistsketchError(
+            f"There are no Parquet files in {source}, nor CSV or JSON Lines.{advice}"
+        )
 
 
 def _is_marker(match: Entry, tree: Tree, fixed: int) -> bool:

@@ -161,6 +161,16 @@ def test_every_help_has_an_example(cli, command):
     assert " ".join(["distsketch", *command]) in cli(*command, "--help").out.split("Example:")[1]
 
 
+def test_help_shows_no_python_types(cli):
+    assert "  DATASET  Parquet" in cli("top", "--help").out
+
+
+def test_top_of_a_folder_of_sketches_points_to_decode(cli, tmp_path):
+    (tmp_path / "days").mkdir()
+    distsketch.Sketch(k=1).save(tmp_path / "days" / "day=1.sketch")
+    assert "distsketch decode" in cli("top", "days", status=1).err
+
+
 def test_version(cli):
     assert cli("--version").out == f"distsketch {distsketch.__version__}\n"
 

@@ -193,5 +193,5 @@ def _unreadable(location: Location, error: Exception) -> DistsketchError:
     elif head.startswith(b"ARROW1") and location.name.endswith(".sketch"):
         advice = " For a sketch file, use 'distsketch decode'."
     else:
-        advice = " For CSV or JSON Lines, add --input-format, and name no Parquet file with it."
+        advice = " To read every file of the job as text, add --input-format csv or jsonl."
     return DistsketchError(f"{location} is not a Parquet file.{advice}")

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distsketch.errors import count
+from distsketch.errors import UsageError, count
 from distsketch.jit import Array, inlined, kernel, u64
 from distsketch.sources.text.content import ENCODING_ADVICE, Content, Fault, bytes_at
 from distsketch.sources.text.fields import (
@@ -90,6 +90,11 @@ class Csv:
         except UnicodeDecodeError:
             fault = Fault(f"the header is not UTF-8. {ENCODING_ADVICE}", header.first_line)
             raise fault.located(content) from None
+        if not options.input_format and written.startswith(b'{"') and written.endswith(b"}"):
+            raise UsageError(
+                f"The first line of {content} looks like JSON, and not like a header. "
+                "Add --input-format jsonl, or --input-format csv if it is one."
+            )
         start, rows = mark + sum(map(len, raw[: header.end_line])), raw[header.end_line :]
         row_bytes = sum(map(len, rows)) / len(rows) if rows else start
         has_title = "".join(lines[: header.first_line]).strip(f' "\r\n{header.separator}')

@@ -270,6 +270,7 @@ def test_text_on_both_sides_is_compared_as_text_unless_numbers_may_differ(tmp_pa
     old = save(tmp_path / "a.csv", "id,x,code,at\n1,1.0,01,2024-01-01 00:00:00\n2,2,a,\n")
     new = save(tmp_path / "b.csv", "id,x,code,at\n1,1.004,1,2024-01-01 00:00:01\n2,2.0,a,\n")
     assert distsketch.compare(old, new, id="id").columns == {"x": 2, "code": 1, "at": 1}
+    assert distsketch.compare(old, new, id="id", tolerance=0).columns["x"] == 1  # 2 is 2.0.
     assert distsketch.compare(old, new, id="id", round=2).columns == {"code": 1, "at": 1}
     assert distsketch.compare(old, new, id="id", tolerance=[0.01, "2s"]).columns == {"code": 1}
 
@@ -340,3 +341,9 @@ def test_the_python_example_of_the_manual(tmp_path, monkeypatch):
     imports, call = filter(None, page.split("```python\n")[1].split("```")[0].splitlines())
     exec(imports, names := {})
     assert as_dict(eval(call, names)) == {"tea": 5}
+
+
+@pytest.mark.parametrize("line", ['{"k":"a","w":1}', '{"k": "a"}'])
+def test_json_lines_in_a_pipe_are_not_taken_for_csv(cli, pipe_in, line):
+    pipe_in(f"{line}\n{line}\n")
+    assert "Add --input-format jsonl" in cli("top", "-", "--key", "k", status=2).err
