@@ -96,7 +96,7 @@ class ResultReport(Report[Result]):
             "where": " and ".join(subject.where),
             "rows": f"{result.rows:,}",
             "sketch": ", ".join(f"{name} = {value}" for name, value in subject.parameters.items()),
-            "threshold": rounded(result.threshold),
+            "threshold": rounded(result.threshold) if subject.parameters else "",
             "norm of the keys not listed": rounded(result.residual),
         }
 

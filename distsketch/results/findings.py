@@ -182,7 +182,7 @@ class Subject:
     kind: str  # Of the totals: integer, decimal or float.
     scale: int  # The places of decimal totals.
     where: tuple[str, ...]
-    parameters: dict[str, int | float | str]
+    parameters: dict[str, int | float | str]  # Of the sketch, or none if no sketch answered.
     sign: str | None = None
     has_sides: bool = False  # Whether this is a diff, whose items have a before and an after.
     # Whether files that both sides have were left unread, and so are in no count of rows.

@@ -173,3 +173,8 @@ def test_parquet_has_interval_keys_as_json_spells_them(cli):
     cli(*decode, "-o", "r.parquet")
     spelled = list(cli(*decode, "--format", "json").totals)
     assert pq.read_table("r.parquet")["key"].to_pylist() == spelled
+
+
+def test_a_page_names_a_sketch_only_if_one_answered(cli):
+    assert "epsilon" not in cli(*CHANGE, "--format", "html").out
+    assert "k = 50, epsilon" in cli(*CHANGE, "-k", "50", "--format", "html").out

@@ -1,6 +1,6 @@
 """From the totals at the end of a pass to their leaders, and from those to findings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -169,7 +169,7 @@ def findings_of(
 ) -> Findings:
     """List the final `leaders`. No key that was not counted has a |total| above `threshold`."""
     units, unit = overview.extent.units, 10.0**-overview.extent.scale
-    subject = question.subject(units, overview.group_type)
+    subject = replace(question.subject(units, overview.group_type), parameters={})
     order = np.argsort(leaders.places, kind="stable")
     ends = np.searchsorted(leaders.places[order], np.arange(1, len(overview.groups)))
     others = _norms_outside_table(overview, first.leaders, leaders)
