@@ -305,6 +305,7 @@ def test_version_0_3_fleet(cli, data, tmp_path):
     assert len(cli("decode", "fleet", "--per", "site", *JSON).json["groups"]) == 2
     assert cli("history", "fleet", *JSON).json["missing"] == lacking
     change = distsketch.diff(fleet, last=1, matched=True, fail_above=6)
+    assert change.left_out == distsketch.history(fleet, matched=True).left_out == lacking
     assert (as_dict(change), change.alerts, change.missing) == (TOTALS, ["b"], [])
     by_site = distsketch.decode(sketches=fleet, minus=(), where="day=1", n=1, per="site")
     assert (by_site.groups, by_site.keys) == (["a", "b"], ["b", "b"])

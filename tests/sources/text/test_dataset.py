@@ -337,7 +337,7 @@ def test_the_python_example_of_the_manual(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with duckdb.connect("shop.duckdb") as shop:
         shop.sql("create table sales as from (values ('tea', 2), ('tea', 3)) t(product, amount)")
-    page = (ROOT / "docs" / "streams.md").read_text("utf-8")
+    page = (ROOT / "docs" / "sources.md").read_text("utf-8")
     imports, call = filter(None, page.split("```python\n")[1].split("```")[0].splitlines())
     exec(imports, names := {})
     assert as_dict(eval(call, names)) == {"tea": 5}
