@@ -293,8 +293,8 @@ class Options:
         Kind.SIZE,
         f"{_RANKING} compare explain",
         "--memory SIZE",
-        "What one process may hold for totals and differences. It changes the time, and never "
-        "the answer. [default: 1GB, or less on small workers]",
+        "What one process may hold for totals and differences. Less can take more passes. "
+        "[default: 1GB, or less on small workers]",
     )
     client: Any = _option(Kind.OBJECT, _ALL)
     scheduler: str | None = _option(
