@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import duckdb
 import numpy as np
@@ -17,6 +18,7 @@ from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet.file_schema import FileSchema
 from distsketch.sources.parquet.open_file import OpenFile
 from distsketch.sources.parquet.polars_decoder import PolarsDecoder
+from distsketch.sources.parquet.reader import read_shard
 from distsketch.storage.location import Location
 from tests.helpers import as_dict
 from tests.sources.planning import batches_of, planned
@@ -62,7 +64,8 @@ def large_job(folder, table, key, **options):
         (folder / f"copy-{number}.parquet").hardlink_to(path)
     scan = planned(folder, key)
     (piece,) = scan.only([scan.file_rows[0][0]]).pieces(ROWS)[0]
-    return path, lambda: iter(scan.reader([piece]))
+    plan = replace(scan.read_pieces.keywords["plan"], has_all_cores=False)
+    return path, lambda: read_shard([piece], plan)
 
 
 def column_of(batches, place=0):
@@ -91,6 +94,20 @@ def test_a_zone_that_polars_lacks_prints_nothing(tmp_path, table, capfd):
     _, read = large_job(tmp_path, table.append_column("local", times), ["text", "local"])
     assert column_of(read()) == table["text"].chunk(0)
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("key", [["text", "whole"], ["^p.*$"]], ids=str)
+def test_the_batches_do_not_depend_on_the_cores(tmp_path, table, decoded, key):
+    pq.write_table(table, tmp_path / "a.parquet", row_group_size=45_000, use_dictionary=False)
+    plan = planned(tmp_path, key).read_pieces.keywords["plan"]
+    (pieces,) = planned(tmp_path, key).pieces(ROWS)
+    batches = {}
+    for has_all in (True, False):
+        decoded.clear()
+        large = replace(plan, rows=10**9, has_all_cores=has_all)
+        batches[has_all] = [list(map(unwrapped, b.keys)) for b in read_shard(pieces, large)]
+        assert set(decoded) == {ROWS if has_all else 45_000}
+    assert batches[True] == batches[False]
 
 
 def test_decoding_with_polars_does_not_import_pandas(tmp_path, table):
@@ -135,7 +152,7 @@ def test_no_bit_of_a_pages_header_crashes_the_reader(tmp_path, table, decoded, v
             with pa.OSFile(str(path)) as stream:
                 opened = OpenFile(file, stream)
                 column = FileSchema(opened.parquet(), file).column("^p.*$")
-                values = PolarsDecoder(opened, 10**9).decode(0, column)
+                values = PolarsDecoder(opened, 10**9).decode([0], column)
             assert values is None or len(values) == GROUP_ROWS
     assert len(decoded) < 20
     path.write_bytes(sound)
@@ -143,17 +160,22 @@ def test_no_bit_of_a_pages_header_crashes_the_reader(tmp_path, table, decoded, v
         assert OpenFile(file, stream).has_plain_pages(chunk)
 
 
-def test_a_file_that_is_replaced_in_mid_read_keeps_the_values_that_it_had(tmp_path, table, decoded):
+def test_a_file_that_is_replaced_in_mid_read_keeps_the_values_that_it_had(
+    tmp_path, table, decoded, monkeypatch
+):
+    monkeypatch.setattr("distsketch.sources.parquet.batches._POLARS_ROWS", GROUP_ROWS)
     path, read = large_job(tmp_path, table, ["^p.*$"])
     batches = read()
     first = next(batches)
+    assert len(decoded) == 1
     pq.write_table(table[::-1], tmp_path / "new", row_group_size=GROUP_ROWS)
     os.replace(tmp_path / "new", path)
     assert column_of([first, *batches]) == table["^p.*$"].chunk(0)
     assert len(decoded) == 2
 
 
-def test_a_file_that_is_cut_short_in_mid_read_is_an_error(tmp_path, table):
+def test_a_file_that_is_cut_short_in_mid_read_is_an_error(tmp_path, table, monkeypatch):
+    monkeypatch.setattr("distsketch.sources.parquet.batches._POLARS_ROWS", GROUP_ROWS)
     path, read = large_job(tmp_path, table, ["^p.*$"])
     batches = read()
     next(batches)

@@ -69,9 +69,17 @@ _GROWTH = 64  # A few short rows are no proof that all are short.
 _SMALL_CHUNK_BYTES = 1 << 14  # No row of such a chunk is long enough to need that care.
 # Every batch of a dictionary column brings the whole dictionary, so those batches are longer.
 _MOST_DICTIONARY_ROWS = 1 << 19
-# A batch that spans row groups holds the dictionaries of all, so a run of them is bounded too.
+# A run of row groups holds all their dictionaries, and all that Polars decodes, so it is bounded.
 _RUN_BYTES = 16 << 20
+_POLARS_ROWS = 1 << 20  # Smaller row groups go to Polars together, up to this many rows.
 _MOST_WHOLE_CHUNKS = 2  # That a task holds at once, as Polars gives them: a key and a weight.
+
+
+class _Method(NamedTuple):
+    """How a row group is read."""
+
+    forms: dict[int, ChunkForm]  # By leaf.
+    for_polars: list[str]  # The columns that Polars decodes.
 
 
 class ColumnReader:
@@ -94,37 +102,38 @@ class ColumnReader:
             for start in range(0, rows, MOST_ROWS):
                 yield RawBatch(min(MOST_ROWS, rows - start), {}, {})
             return
-        for run, forms in self._runs(groups):
-            apart = self._for_polars(run[0], forms)
+        for run, (forms, apart) in self._runs(groups):
             rest = {name: column for name, column in self._columns.items() if name not in apart}
-            streams = [self._read_by_polars(run[0], name, forms) for name in apart]
+            streams = [self._read_by_polars(run, name, forms) for name in apart]
             if rest:
                 streams.append(self._read_by_arrow(run, rest, forms))
             yield from reduce(in_step, streams)
 
-    def _runs(self, groups: Sequence[int]) -> Iterator[tuple[list[int], dict[int, ChunkForm]]]:
+    def _runs(self, groups: Sequence[int]) -> Iterator[tuple[list[int], _Method]]:
         """Gather row groups that are read alike, so that a batch can span small ones."""
         # Arrow cannot give a nested column whose dictionary changes within a batch.
         is_nested = any(len(c.path) > 1 or not c.is_flat for c in self._columns.values())
         run: list[int] = []
-        run_forms: dict[int, ChunkForm] = {}
-        room = 0
+        run_method, held, rows = _Method({}, []), 0, 0
         for group in groups:
             metadata = self._metadata.row_group(group)
             if not metadata.num_rows:
                 continue
             forms = self._forms(group)
-            stands_alone = is_nested or bool(self._for_polars(group, forms))
-            if run and (forms != run_forms or room <= 0 or stands_alone):
-                yield run, run_forms
-                run = []
-            if not run:
-                run_forms, room = forms, 0 if stands_alone else _RUN_BYTES
+            method = _Method(forms, self._for_polars(group, forms))
+            goes_on = method == run_method and held < _RUN_BYTES and not is_nested
+            if run and method.for_polars:
+                goes_on &= group == run[-1] + 1 and rows + metadata.num_rows <= _POLARS_ROWS
+            if run and not goes_on:
+                yield run, run_method
+                run, held, rows = [], 0, 0
             run.append(group)
-            coded = (leaf for leaf, form in forms.items() if form.as_dictionary)
-            room -= sum(metadata.column(leaf).total_uncompressed_size for leaf in coded)
+            run_method, rows = method, rows + metadata.num_rows
+            whole = [leaf for leaf, form in forms.items() if form.as_dictionary]
+            whole += [self._columns[name].leaves[0] for name in method.for_polars]
+            held += sum(metadata.column(leaf).total_uncompressed_size for leaf in whole)
         if run:
-            yield run, run_forms
+            yield run, run_method
 
     def _forms(self, group: int) -> dict[int, ChunkForm]:
         metadata, forms = self._metadata.row_group(group), {}
@@ -196,18 +205,23 @@ class ColumnReader:
         return names[:_MOST_WHOLE_CHUNKS]
 
     def _read_by_polars(
-        self, group: int, name: str, forms: dict[int, ChunkForm]
+        self, run: list[int], name: str, forms: dict[int, ChunkForm]
     ) -> Iterator[RawBatch]:
         column = self._columns[name]
-        values = self._polars.decode(group, column)
+        values = self._polars.decode(run, column)
         if values is None:
-            yield from self._read_by_arrow([group], {name: column}, forms)
+            yield from self._read_by_arrow(run, {name: column}, forms)
             return
-        whole = pa.Table.from_arrays([values], [name]).to_batches()
-        *parts, last = (column_at(batch, [name]) for batch in resized(whole))
-        # Callers hold the last batch while the next chunk is decoded. As a copy, it holds no more.
-        parts.append(pa.concat_arrays([unwrapped(last)]))
-        del values, whole, last
+        batch = pa.RecordBatch.from_arrays([values], [name])
+        rows = MOST_ROWS
+        if values.type in (pa.string_view(), pa.binary_view()):
+            # A power of two, so that the batches keep step with those of other columns.
+            rows = 1 << (len(next(resized([batch]))) - 1).bit_length()
+        parts = [column_at(batch.slice(at, rows), [name]) for at in range(0, len(batch), rows)]
+        # Callers hold the last batch while the next run is decoded. As a copy, it holds no more.
+        if values.get_total_buffer_size() > 2 * _RUN_BYTES:
+            parts[-1] = pa.concat_arrays([unwrapped(parts[-1])])
+        del values, batch
         while parts:
             yield RawBatch(len(parts[0]), {name: parts.pop(0)}, {})
 

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 _SIZE, _STORED_SIZE, _CHECKSUM, _DATA, _DICTIONARY, _DATA_V2, _VALUES = 2, 3, 4, 5, 7, 8, 1
 # The types in Thrift's compact protocol that those headers use.
 _BOOLEANS, _INTEGERS, _BINARY, _STRUCT = (1, 2), (4, 5, 6), 8, 12
-_HEADER_BYTES = 1 << 14  # A header can hold two bounds, which writers keep under 4 kB each.
+_HEADER_BYTES = 1 << 10  # Enough unless a header holds very long bounds, and then Arrow reads.
 _DEEPEST = 3
 
 _Fields = dict[int, "int | _Fields"]

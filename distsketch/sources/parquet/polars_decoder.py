@@ -3,11 +3,13 @@
 Arrow is slow to undo Snappy and gzip, and on decimals that are stored as fixed-length bytes. The
 choice rests on the footer and the size of the job alone, so a job always gets the same batches.
 
-Polars gets one chunk at a time, which takes one thread, whatever the size of its own pool. It gets
-only pages that have no checksums and whose headers are sound. Arrow reads any other chunk, and one
-on which Polars fails, and says what is wrong with it.
+Polars decodes the chunks of one call side by side, on a pool of its own. So it gets several only
+where the job has all the cores, and else one at a time. It gets only pages that have no checksums
+and whose headers are sound. Arrow reads any other chunk, and one on which Polars fails, and says
+what is wrong with it.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -47,18 +49,17 @@ _VIEWS = {
 class PolarsDecoder:
     """Decodes the chunks of one open file, in a job that reads `job_rows` rows in all."""
 
-    def __init__(self, opened: OpenFile, job_rows: int) -> None:
-        self._opened, self._job_rows = opened, job_rows
+    def __init__(self, opened: OpenFile, job_rows: int, *, has_all_cores: bool = False) -> None:
+        self._opened, self._job_rows, self._has_all_cores = opened, job_rows, has_all_cores
 
     def suits(self, group: int, column: StoredColumn) -> bool:
         """Whether Polars gives the same values of a chunk as Arrow does, and sooner."""
         if not column.is_simple or column.repairs:
             return False
-        metadata, type_ = self._opened.metadata, column.raw_type
-        chunk = metadata.row_group(group).column(column.leaves[0])
+        chunk, type_ = self._chunk(group, column), column.raw_type
         saved = _nanoseconds_saved(chunk, type_)
         return (
-            saved > _CALL_COST + _FOOTER_BYTE_COST * metadata.serialized_size
+            saved > _CALL_COST + _FOOTER_BYTE_COST * self._opened.metadata.serialized_size
             and saved * self._job_rows > _LEAST_SAVED_IN_A_JOB * chunk.num_values
             and chunk.total_uncompressed_size + _VALUE_BYTES * chunk.num_values <= _MOST_BYTES
             and (type_ in _VIEWS or any(test(type_) for test in _SAME_IN_POLARS))
@@ -66,23 +67,33 @@ class PolarsDecoder:
             and not self._has_offset_zone
         )
 
-    def decode(self, group: int, column: StoredColumn) -> pa.ChunkedArray | None:
-        """Return a chunk that `suits`, with text as views, or None if Arrow must read it."""
-        chunk = self._opened.metadata.row_group(group).column(column.leaves[0])
-        if not self._opened.has_plain_pages(chunk):
+    def decode(self, groups: Sequence[int], column: StoredColumn) -> pa.Array | None:
+        """Return consecutive chunks that `suits`, with text as views, or None for Arrow to."""
+        if not all(self._opened.has_plain_pages(self._chunk(group, column)) for group in groups):
             return None
         import polars as pl
 
-        first_row, rows = self._opened.rows_in(range(group)), self._opened.rows_in([group])
+        calls = [groups] if self._has_all_cores else [[group] for group in groups]
         try:
-            place = self._frame.collect_schema().names().index(column.path[0])
-            frame = self._frame.select(pl.nth(place)).slice(first_row, rows).collect()
-            # Not `pa.table`, which imports pandas.
-            values = pa.RecordBatchReader.from_stream(frame).read_all().column(0)
+            parts = [part for own in calls for part in self._decoded(own, column.path[0]).chunks]
+            values = parts[0] if len(parts) == 1 else pa.concat_arrays(parts)
         except (Exception, pl.exceptions.PanicException):
             return None
         expected = _VIEWS.get(column.raw_type) or value_type(column.raw_type)
-        return values if (values.type, len(values)) == (expected, rows) else None
+        is_whole = len(values) == self._opened.rows_in(groups)
+        return values if is_whole and values.type == expected else None
+
+    def _decoded(self, groups: Sequence[int], name: str) -> pa.ChunkedArray:
+        import polars as pl
+
+        first_row, rows = self._opened.rows_in(range(groups[0])), self._opened.rows_in(groups)
+        column = pl.nth(self._frame.collect_schema().names().index(name))
+        frame = self._frame.select(column).slice(first_row, rows).collect()
+        # Not `pa.table`, which imports pandas.
+        return pa.RecordBatchReader.from_stream(frame).read_all().column(0)
+
+    def _chunk(self, group: int, column: StoredColumn) -> pq.ColumnChunkMetaData:
+        return self._opened.metadata.row_group(group).column(column.leaves[0])
 
     @cached_property
     def _has_offset_zone(self) -> bool:

@@ -51,6 +51,7 @@ class ReadPlan:
     # Whether the weights are floats. Their sum depends on its order, so skipping a row group
     # must change no shard or batch of the others.
     in_fixed_order: bool
+    has_all_cores: bool  # Whether the process that reads may use every core of its machine.
 
 
 def read_shard(pieces: Sequence[Piece], plan: ReadPlan) -> Iterator[Batch]:
@@ -130,7 +131,7 @@ class _PieceReader:
         if sum(self._sizes[g] for g in piece.groups if g < len(self._sizes)) != piece.rows:
             raise _changed(piece.file)
         self._columns = _FileColumns(piece.file, plan, opened)
-        self._polars = PolarsDecoder(opened, plan.rows)
+        self._polars = PolarsDecoder(opened, plan.rows, has_all_cores=plan.has_all_cores)
 
     def batches(self) -> Iterator[Batch]:
         pairs = zip(self._piece.groups, self._piece.queries, strict=True)
