@@ -112,7 +112,7 @@ class Scan(ABC):
         self,
         name: str,
         function: Callable[..., Any],
-        start: Delayed,
+        start: object,
         lanes: int,
         earlier: Sequence[Delayed] = (),
     ) -> tuple[list[Delayed], list[Delayed]]:
@@ -122,7 +122,7 @@ class Scan(ABC):
         or else `start`. The chains go on from `earlier` ones where they can. Returns the last task
         of every chain, and all the tasks made.
         """
-        tasks = self.tasks(name, function, [start])
+        tasks = self.tasks(name, partial(_from_start, function, start))
         return [*earlier, *tasks], tasks
 
     def beside(self, scans: Iterable["Scan"]) -> Self:
@@ -168,22 +168,24 @@ class ShardedScan(Scan):
         self,
         name: str,
         function: Callable[..., Any],
-        start: Delayed,
+        start: object,
         lanes: int,
         earlier: Sequence[Delayed] = (),
     ) -> tuple[list[Delayed], list[Delayed]]:
         shards = self.shards(LEAST_SHARD_ROWS) or [Shard(tuple)]
         if self.rows and len(shards) > lanes and len(shards) % lanes:  # Make the chains equal.
             shards = self.shards(-(-self.rows // (len(shards) // lanes * lanes)))
-        stage, scan = Stage(name), partial(_scan_shard, function, self.query, self.conform)
-        lanes, tasks = min(lanes, len(shards)), []
-        ends = [*earlier, *[start] * (lanes - len(earlier))]
+        stage, lanes, tasks = Stage(name), min(lanes, len(shards)), []
+        ends = dict(enumerate(earlier))
+        # `start` is no task of its own: Dask would run every chain on the worker that held it.
+        first = partial(_from_start, function, start)
         for number, (read, inputs, read_apart) in enumerate(shards):
             lane = number * lanes // len(shards)  # Neighbours stay together, and so sorted keys.
-            after = [*inputs, ends[lane]]
+            own, after = (function, [*inputs, ends[lane]]) if lane in ends else (first, inputs)
+            scan = partial(_scan_shard, own, self.query, self.conform)
             ends[lane] = stage.task(scan, read, read_apart, len(inputs), after=after)
             tasks.append(ends[lane])
-        return ends, tasks
+        return list(ends.values()), tasks
 
 
 class Dataset(ABC):
@@ -204,6 +206,12 @@ def origin_of(query: Query, named: Sequence[Location], parts: Sequence[int]) -> 
     sources = tuple(map(str, named[:_SOURCES_NAMED]))
     zones = {name.lower(): min(own) for f in query.formulas for name, own in f.zones.items()}
     return Origin(query.key, query.weight, where, sources, dict.fromkeys(parts, 1), zones=zones)
+
+
+def _from_start(
+    function: Callable[..., Any], start: object, query: Query, batches: Iterable[Batch]
+) -> object:
+    return function(query, batches, start)
 
 
 def _scan_shard(

@@ -10,7 +10,7 @@ import fsspec
 import psutil
 import pyarrow as pa
 import pytest
-from distributed import Client, Security
+from distributed import Client, Security, get_task_stream
 
 import distsketch
 from distsketch import DistsketchError
@@ -62,6 +62,13 @@ def test_the_active_client_is_used_for_every_kind_of_job(cluster, tmp_path):
     assert {"read-footers", "encode-shard", "sum-sketches", "count-shard", "sum-counts"} <= set(
         groups
     )
+
+
+def test_the_workers_share_a_pass(cluster):
+    with Client(cluster.address), get_task_stream() as stream:
+        distsketch.top(BABYNAMES, "name", "births")
+    counting = [task for task in stream.data if task["key"][0].startswith("count-shard")]
+    assert len({task["worker"] for task in counting}) == 2
 
 
 def test_the_nightly_routine_runs_on_the_configured_scheduler(cluster, cli):

@@ -19,7 +19,7 @@ from distsketch.commands.compare.passes import (
     shard_readers,
 )
 from distsketch.errors import prefixed
-from distsketch.execution.graph import Stage, add, step
+from distsketch.execution.graph import Stage, add
 from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array, u64
 from distsketch.keys.arrays import unwrapped
@@ -115,11 +115,10 @@ def graph_of(
 ) -> Graph:
     """Return the graph of a pass, whose `work` is `cancel_rows` or `measure_rows`."""
     name = work.__name__.replace("_", "-")
-    plan_task = step("take-plan", add, plan)
     before, after = (shard_readers(scans[side]) for side in SIDES)
     if before is None or after is None:
         each = [
-            scans[side].tasks(name, partial(_one_side, work, number), after=[plan_task])
+            scans[side].tasks(name, partial(_one_side, work, number, plan=plan))
             for number, side in enumerate(SIDES)
         ]
         leaves = [leaf for pair in zip_longest(*each) for leaf in pair if leaf is not None]
@@ -127,7 +126,7 @@ def graph_of(
         fewer, more = sorted([len(before), len(after)])
         tasks = min(max(fewer, min(threads, more), 1), max(_LEAST_TASKS, _TASKS_A_THREAD * threads))
         stage, stretches = Stage(name), zip(_cut(before, tasks), _cut(after, tasks), strict=True)
-        leaves = [stage.task(work, sides, after=[plan_task]) for sides in stretches]
+        leaves = [stage.task(work, sides, plan) for sides in stretches]
     # In a chain only one sum is held at a time, where a tree would hold one for each level.
     sums = Stage("sum-rows")
     return Graph(reduce(lambda total, leaf: sums.task(add, after=[total, leaf]), leaves), leaves)

@@ -21,7 +21,7 @@ from distsketch.commands.ranking.question import Question, Side
 from distsketch.commands.ranking.running_totals import PassPlan, RunningTotals
 from distsketch.commands.ranking.selection import Selection, TurnRange
 from distsketch.errors import DistsketchError
-from distsketch.execution.graph import Stage, add, step
+from distsketch.execution.graph import Stage, step
 from distsketch.execution.runners import Runner, ThreadRunner
 from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array, u64
@@ -145,11 +145,11 @@ def read(
     budget, in_place = runner.budget(question.memory), isinstance(runner, ThreadRunner)
     thread_bytes = budget.per_task if in_place else budget.per_task // 2
     plan = PassPlan(question.for_tasks, thread_bytes, selection, extent or Extent())
-    start, lanes, tasks = step("plan-pass", add, plan), list[Delayed](), []
+    lanes, tasks = list[Delayed](), []
     # A stream is read at once, so it comes first.
     for side, scan in sorted(question.scans.items(), key=lambda x: isinstance(x[1], ShardedScan)):
         count_shard = partial(_count_shard, side, in_place)
-        lanes, own = scan.fold("count-shard", count_shard, start, runner.threads, lanes)
+        lanes, own = scan.fold("count-shard", count_shard, plan, runner.threads, lanes)
         tasks += own
     # In this process one task takes in the tables one by one. On a cluster they meet in pairs.
     width, sum_bytes = (len(lanes), budget.total // 2) if in_place else (2, budget.per_task // 3)
