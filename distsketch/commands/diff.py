@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from distsketch.commands import stored
 from distsketch.commands.ranking import passes
-from distsketch.commands.ranking.question import SIDES, Question, Side, key_of
+from distsketch.commands.ranking.question import Question, key_of
 from distsketch.commands.request import Request
 from distsketch.errors import UsageError
 from distsketch.execution.graph import add, step
@@ -19,7 +19,7 @@ from distsketch.folders import sums
 from distsketch.folders.finder import holds_sketches
 from distsketch.folders.selection import Chosen, check_filters, choose_sides, missing_from
 from distsketch.notes import tell
-from distsketch.results.findings import Findings
+from distsketch.results.findings import SIDES, Findings, Side
 from distsketch.results.missing import Missing
 from distsketch.results.result import Result
 from distsketch.sketch.mixed import labels_of

@@ -10,8 +10,9 @@ from distsketch.errors import count, visible
 from distsketch.render.report import Report
 from distsketch.render.screen import DIM, PLAIN, Screen
 from distsketch.render.table import Column, Role, Table
-from distsketch.results.comparison import SIDES, Comparison
+from distsketch.results.comparison import Comparison
 from distsketch.results.differences import CHANGES
+from distsketch.results.findings import SIDES
 from distsketch.results.text import plain_text
 
 Item = Mapping[str, Any]

@@ -16,7 +16,7 @@ from distsketch.render.page import notebook_output, paragraph
 from distsketch.render.report import Report, csv_keys
 from distsketch.render.screen import Screen, bars
 from distsketch.render.table import Column, Table, key_columns, number_format
-from distsketch.results.findings import Findings, Items, Listing, Number, Sides
+from distsketch.results.findings import SIDES, Findings, Items, Listing, Number, Sides
 from distsketch.results.result import Result
 from distsketch.results.summary import statement
 from distsketch.results.text import rounded
@@ -141,7 +141,7 @@ def _items(findings: Findings) -> Iterator[dict[str, Any]]:
     ):
         grouped = {} if subject.per is None else {"group": json_value(subject.group_type, group)}
         item = grouped | key | {name: column[row] for name, column in numbers.items()}
-        for side in ("before", "after") if subject.has_sides else ():
+        for side in SIDES if subject.has_sides else ():
             if item[side] is None:
                 item[f"{side}_estimate"] = getattr(findings.sides[row], side)
         yield item

@@ -12,7 +12,6 @@ from distsketch.results.differences import CHANGES, Item, Pages
 from distsketch.results.text import listed
 from distsketch.results.value import Value, import_pandas
 
-SIDES = ("before", "after")
 _COLUMNS_NAMED = 20  # In one sentence. `unmatched` has them all.
 
 

@@ -12,7 +12,7 @@ from distsketch.errors import count, visible
 from distsketch.keys.indexing import Spelling
 from distsketch.keys.kinds import KeyType
 from distsketch.keys.spellings import decimal_array, json_value, python_value
-from distsketch.results.findings import Number
+from distsketch.results.findings import SIDES, Number
 from distsketch.results.value import Value, to_pandas
 
 _Converter = Callable[[KeyType, Spelling], Any]
@@ -63,7 +63,7 @@ class Cause(NamedTuple):
             "before": self.figures.before,
             "after": self.figures.after,
             "effect": self.effect,
-            "rows": dict(zip(("before", "after"), self.figures.rows, strict=True)),
+            "rows": dict(zip(SIDES, self.figures.rows, strict=True)),
             "where": self.where,
         }
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +16,10 @@ from distsketch.keys.spellings import decimal_array, json_value
 from distsketch.recovery.sizing import Size
 from distsketch.results.key_list import KeyList, ToArray
 from distsketch.results.text import key_text
+
+# A change is after − before. A question that is not about a change has only an after.
+Side = Literal["before", "after"]
+SIDES: tuple[Side, Side] = ("before", "after")
 
 Number = int | float | Decimal
 NO_GROUPS = KeyType("null")  # The type of the one group of a question that has none.

@@ -88,9 +88,8 @@ class Scan(ABC):
 
     query: Query
     term_types: Mapping[str, Types]  # Of each key and the weight, by their texts, where known.
-    rows: int | None = (
-        None  # How many will be read before any filter, where known. Of text, a guess.
-    )
+    # How many will be read before any filter, where that is known. Of text, it is a guess.
+    rows: int | None = None
     repeatable: bool = True  # Whether the rows can be read a second time.
     is_partial: bool = False  # Whether files that cancel against the other side were left out.
     key_types: KeyTypes = ()  # If given, keys that are another kind of number are converted.

@@ -7,8 +7,9 @@ from distsketch.commands.compare.columns import named
 from distsketch.commands.compare.sides import Sides
 from distsketch.errors import count
 from distsketch.notes import tell
-from distsketch.results.comparison import CHANGES, SIDES, Comparison
+from distsketch.results.comparison import CHANGES, Comparison
 from distsketch.results.differences import Pages
+from distsketch.results.findings import SIDES
 from distsketch.rows.cells import FAMILIES
 from distsketch.rows.changes import ADDED, REMOVED
 from distsketch.rows.estimates import Estimate

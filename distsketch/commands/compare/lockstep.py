@@ -25,7 +25,7 @@ from distsketch.jit import Array, u64
 from distsketch.keys.arrays import unwrapped
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.recovery.peeling.scheme import SizedPeeling
-from distsketch.results.comparison import SIDES
+from distsketch.results.findings import SIDES
 from distsketch.rows.hasher import RowHasher, RowHashes, short_contents, short_ids, spread
 from distsketch.rows.kinds import Kinds
 from distsketch.rows.matching import MeasuredRows, Suspects

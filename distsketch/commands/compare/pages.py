@@ -13,8 +13,8 @@ from distsketch.jit import Array
 from distsketch.keys.arrays import from_numpy
 from distsketch.keys.hash_table import HashTable
 from distsketch.results.columns import Column
-from distsketch.results.comparison import SIDES
 from distsketch.results.differences import Page
+from distsketch.results.findings import SIDES
 from distsketch.rows.changes import ABSENT, Changes
 from distsketch.rows.hasher import short_contents, short_ids
 
@@ -105,7 +105,10 @@ def _fetch_rows(
     changes: Changes, sides: Sides, ranges: Ranges, runner: Runner
 ) -> tuple[Array, dict[str, FetchedRows]]:
     """Return the `numbers` and the `fetched` rows that `page_of` takes."""
-    numbers, wanted, parts, unmet = np.full(changes.places.shape, ABSENT), {}, {}, {}
+    numbers = np.full(changes.places.shape, ABSENT)
+    wanted: dict[str, Wanted] = {}
+    parts: dict[str, list[tuple[Array, list[pa.Array]]]] = {}
+    unmet: dict[str, Array] = {}
     for own, side in enumerate(SIDES):
         lines = np.flatnonzero(changes.places[:, own] != ABSENT)
         contents, firsts, numbers[lines, own] = np.unique(
@@ -119,6 +122,6 @@ def _fetch_rows(
         lines = lines[firsts[unmet[side]]]
         ids, places = short_ids(changes.ids[lines]), changes.places[lines, own]
         wanted[side] = Wanted(ids, contents[unmet[side]], np.ones(len(ids), bool), places)
-    for side, found in fetch(sides.at_hand, wanted, ranges.hasher.exact, runner).items():
-        parts[side] += [(unmet[side][met], columns) for met, columns in found.rows]
+    for name, found in fetch(sides.at_hand, wanted, ranges.hasher.exact, runner).items():
+        parts[name] += [(unmet[name][met], columns) for met, columns in found.rows]
     return numbers, {side: FetchedRows(parts[side], changes.size) for side in SIDES}

@@ -29,7 +29,7 @@ from distsketch.execution.runners import Runner, ThreadRunner
 from distsketch.jit import Array, u64
 from distsketch.keys.hash_table import HashTable
 from distsketch.recovery.peeling.scheme import SizedPeeling
-from distsketch.results.comparison import SIDES
+from distsketch.results.findings import SIDES
 from distsketch.rows.changes import Changes, changes_of
 from distsketch.rows.crowd import Crowd
 from distsketch.rows.hasher import RowHasher, short_ids

@@ -24,7 +24,7 @@ from distsketch.execution.runners import Runner
 from distsketch.expr.columns import find_column
 from distsketch.expr.query import check_same_clocks
 from distsketch.notes import tell
-from distsketch.results.comparison import SIDES
+from distsketch.results.findings import SIDES
 from distsketch.rows.hasher import RowHasher
 from distsketch.rows.sketch import RowContents
 from distsketch.rows.tolerance import Tolerance

@@ -16,8 +16,8 @@ from distsketch.execution.runners import Runner
 from distsketch.jit import Array
 from distsketch.notes import tell
 from distsketch.recovery.peeling.scheme import CAPACITY
-from distsketch.results.comparison import SIDES
 from distsketch.results.differences import Pages
+from distsketch.results.findings import SIDES
 from distsketch.rows.changes import CHANGED, Counts, changes_of
 from distsketch.rows.estimates import Estimate, columns_from_sketch, kinds_from_sketch
 from distsketch.rows.hasher import RowHasher

@@ -15,7 +15,7 @@ from distsketch.folders.finder import holds_sketches
 from distsketch.folders.selection import Choice, choose, tell_of_missing
 from distsketch.folders.sums import total_rows
 from distsketch.notes import tell
-from distsketch.results.comparison import SIDES
+from distsketch.results.findings import SIDES
 from distsketch.rows.hasher import RowHasher
 from distsketch.rows.kinds import UNTYPED
 from distsketch.rows.nested import name_keys
@@ -32,7 +32,7 @@ def sketches_of(request: Request, runner: Runner) -> dict[str, RowContents]:
     """
     storage, sources = request.storage_options, {side: getattr(request, side) for side in SIDES}
     sides = [side for side in SIDES if holds_sketches(sources[side], storage)]
-    sketches = {}
+    sketches: dict[str, RowContents] = {}
     for side in sides:
         chosen = choose(sources[side], Choice(request.where, storage=storage))
         tell_of_missing(chosen)

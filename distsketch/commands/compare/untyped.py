@@ -14,7 +14,7 @@ from distsketch.expr.query import Batch, Query
 from distsketch.expr.readings import read_as, with_points
 from distsketch.expr.tree import ExpressionError
 from distsketch.expr.untyped import padded_places, spelled_type
-from distsketch.results.comparison import SIDES
+from distsketch.results.findings import SIDES
 from distsketch.rows.kinds import NARROW_FLOAT, UNTYPED
 from distsketch.rows.sketch import RowContents
 from distsketch.rows.tolerance import amounts_of
@@ -45,7 +45,7 @@ def types_of(
     """
     turns = (SIDES, SIDES[::-1])
     in_paths = {a: _types_in_paths(opened[a], opened[b], own[a], own[b]) for a, b in turns}
-    types = {side: dict(in_paths[side]) for side in SIDES}
+    types: dict[str, dict[str, pa.DataType]] = {side: dict(in_paths[side]) for side in SIDES}
     tables = {side: each for side, each in opened.items() if isinstance(each, Table)}
     for side, other in (turn for turn in turns if turn[0] in tables):
         pairs = dict(zip(own[side], own[other], strict=True))

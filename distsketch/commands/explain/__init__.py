@@ -19,6 +19,7 @@ from distsketch.jit import Array
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.notes import tell
 from distsketch.results.explanation import Cause, Condition, Explanation, Figures
+from distsketch.results.findings import SIDES
 
 # Coded rows are kept if they take no more than this, and a quarter of the memory allowed.
 _KEPT_BYTES = 128 << 20
@@ -31,7 +32,7 @@ def run(request: Request, runner: Runner) -> Explanation:
     shards = sides.tasks("sample-shard", sample_shard)
     total = tree_sum("sum-samples", shards, 4 * SAMPLE_ROWS * len(sides.dimensions))
     sample: Sample = runner.compute([total], "Sampling", shards)[0]
-    for side, rows in zip(("before", "after"), sample.rows, strict=True):
+    for side, rows in zip(SIDES, sample.rows, strict=True):
         if not rows:
             tell(f"The {side} side has no rows, so there is nothing to compare.")
 

@@ -17,7 +17,7 @@ from dask.delayed import Delayed
 
 from distsketch.commands.ranking import leaders
 from distsketch.commands.ranking.leaders import Count, Leaders, Overview
-from distsketch.commands.ranking.question import Question, Side
+from distsketch.commands.ranking.question import Question
 from distsketch.commands.ranking.running_totals import PassPlan, RunningTotals
 from distsketch.commands.ranking.selection import Selection, TurnRange
 from distsketch.errors import DistsketchError
@@ -25,7 +25,7 @@ from distsketch.execution.graph import Stage, step
 from distsketch.execution.runners import Runner, ThreadRunner
 from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array, u64
-from distsketch.results.findings import Findings
+from distsketch.results.findings import Findings, Side
 from distsketch.sketch.bounds import LAST_TURN, Turns
 from distsketch.sketch.exact_sums import Extent
 from distsketch.sources.dataset import ShardedScan

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
 from distsketch import defaults
 from distsketch.commands.request import Request
@@ -14,16 +14,12 @@ from distsketch.execution.runners import Runner
 from distsketch.keys.indexing import Spelling
 from distsketch.keys.kinds import NUMBERED, KeyType
 from distsketch.keys.spellings import python_value
-from distsketch.results.findings import Subject
+from distsketch.results.findings import SIDES, Side, Subject
 from distsketch.results.listings import subject_of
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.contents import Contents, Origin
 from distsketch.sketch.parameters import Parameters
 from distsketch.sources.dataset import Scan, origin_of
-
-# The answer is after − before. A question that is not about a change has only an after.
-Side = Literal["before", "after"]
-SIDES: tuple[Side, Side] = ("before", "after")
 
 MOST_GROUPS = 2000
 # With --per there may be many sketches at once, so each starts smaller: 260 kB of cells.

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from distsketch.commands.ranking import exact_passes
-from distsketch.commands.ranking.question import SIDES, Question, Side
+from distsketch.commands.ranking.question import Question
 from distsketch.commands.ranking.running_totals import AFTER, BEFORE, RunningTotals
 from distsketch.commands.ranking.selection import Listed, entry_indices, key_indices
 from distsketch.execution.runners import Runner
 from distsketch.jit import Array
 from distsketch.keys.indexing import Name, keys_spelled
-from distsketch.results.findings import Findings, Listing
+from distsketch.results.findings import SIDES, Findings, Listing, Side
 from distsketch.results.listings import ranked
 from distsketch.results.sides import with_sides, with_totals, within_sides
 from distsketch.sketch.amounts import Amounts

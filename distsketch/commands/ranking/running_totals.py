@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from dask.sizeof import sizeof
 
-from distsketch.commands.ranking.question import SIDES, Question, Side, check_groups
+from distsketch.commands.ranking.question import Question, check_groups
 from distsketch.commands.ranking.selection import Listed, Selection, TurnRange, entry_indices
 from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array, frozen, kernel, u64
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.keys.indexing import Keys, Spelling, keys_of
 from distsketch.keys.kinds import KeyTypes, unite
-from distsketch.results.findings import NO_GROUPS
+from distsketch.results.findings import NO_GROUPS, SIDES, Side
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.bounds import CELL_BYTES, Bounds
 from distsketch.sketch.exact_sums import ExactSums, Extent

@@ -8,14 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from dask.sizeof import sizeof
 
-from distsketch.commands.ranking.question import (
-    MOST_GROUPS,
-    SIDES,
-    Question,
-    Side,
-    check_groups,
-    in_group_order,
-)
+from distsketch.commands.ranking.question import MOST_GROUPS, Question, check_groups, in_group_order
 from distsketch.execution.graph import Stage, add, step, tree_sum
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Batch, Query
@@ -23,7 +16,7 @@ from distsketch.expr.values import takeable
 from distsketch.keys.arrays import from_numpy
 from distsketch.keys.indexing import Spelling
 from distsketch.keys.kinds import KeyType, unite
-from distsketch.results.findings import NO_GROUPS, Findings, Listing, Subject
+from distsketch.results.findings import NO_GROUPS, SIDES, Findings, Listing, Side, Subject
 from distsketch.results.sides import listing_of
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.parameters import Parameters

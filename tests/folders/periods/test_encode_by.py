@@ -20,16 +20,10 @@ from tests.folders.periods.helpers import (
     by_day,
     days,
     encode_days,
-    two_files_and_their_sketches,
     watch_reads,
     write_rows,
 )
 from tests.helpers import as_dict, list_files, sketch_of, write
-
-
-@pytest.fixture
-def root(tmp_path):
-    return two_files_and_their_sketches(tmp_path)
 
 
 def test_an_expression_gives_a_sketch_for_each_value(root, cli):

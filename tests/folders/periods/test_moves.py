@@ -15,15 +15,9 @@ from tests.folders.periods.helpers import (
     SMALL,
     by_day,
     encode_days,
-    two_files_and_their_sketches,
     write_rows,
 )
 from tests.helpers import as_dict, write
-
-
-@pytest.fixture
-def root(tmp_path):
-    return two_files_and_their_sketches(tmp_path)
 
 
 @pytest.mark.parametrize("keys", [5, 500, 10**9], ids=["all change", "most stay", "no ledger"])

@@ -16,16 +16,10 @@ from tests.folders.periods.helpers import (
     by_day,
     days,
     encode_days,
-    two_files_and_their_sketches,
     watch_reads,
     write_rows,
 )
 from tests.helpers import as_dict, write
-
-
-@pytest.fixture
-def root(tmp_path):
-    return two_files_and_their_sketches(tmp_path)
 
 
 def totals(folder):
