@@ -5,43 +5,45 @@
     for indices, sums, _ in table.entries():
         totals = sums.amounts(0)
 
-A key's index and its sums share one line of the table, so a row costs one miss of the cache, and
-that is fetched ahead. `keys.hash_table` serves where keys are few and need only a number each.
+A key's index and its sums share one line of the table. Lines lie in the order in which their keys
+came, so growing moves none of them, and `directory` finds them. `keys.hash_table` serves where keys
+are few and need only a number each.
 """
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from distsketch.jit import Array, Word, frozen, helper, i64, kernel, u64
-from distsketch.keys.hash_table import spread
+from distsketch.jit import Array, frozen, i64, kernel, u64
+from distsketch.sketch.directory import (
+    BLOCK,
+    FIRST_LINE,
+    NO_DIRECTORY,
+    append,
+    count_to,
+    directory_of,
+    lines_of,
+    look_up,
+    new_scratch,
+    survey,
+)
 from distsketch.sketch.exact_sums import ExactSums, Extent, add_to_lines
 
 # What became of a row: its key was held, its key was admitted with it, or it was not added.
 HELD, ADMITTED, MISSED = 0, 1, 2
-_UNSURE = 4
 
-_LEAST_BITS, _FIRST_BITS = 8, 12  # Of the number of slots.
-_QUICK_BITS = 20  # Up to here a table is in the cache, and grows fourfold to move fewer keys.
-# A table grows when it is half full. One that may not grow is slower, and takes half as many more.
-_LOAD, _LAST_LOAD = 0.5, 0.75
-_MERGED_LOAD = 0.65  # That leaves room for a wrong guess of how many keys two tables share.
-# In a closed table most searches fail, and only an empty slot ends one without a branch.
-_CLOSED_LOAD, _CLOSED_LOAD_IF_CACHED, _CACHED_KEYS = 1 / 4, 1 / 8, 1 << 13
-_NEAR = u64(4)  # A search tries this many neighbours, and then starts again somewhere else.
-_CACHE_LINE = 64
-_BLOCK, _AHEAD = 512, 32  # Rows that are found and then added together, and rows fetched ahead.
-_SLOTS_READ_AT_ONCE = 1 << 16
-# A line begins with its index xor this, or with 0 if it is free. The one index that this would
-# hide has a line of its own after the slots. Rows that are missed go to the lines after that:
-# to several, so that one addition need not wait for another.
-_MARK = u64(0xA5C3_1E97_6B2D_F084)
-_WASTE_LINES = 64
-_RETRY = u64(0xD1B5_4A32_D192_ED03)
+# Of a directory. Up to the third it is in the cache, and grows fourfold to enter fewer keys again.
+_LEAST_SLOTS, _FIRST_SLOTS, _CACHED_SLOTS, _MOST_SLOTS = 1 << 8, 1 << 12, 1 << 22, 1 << 31
+# A directory grows at the first load, and one that may not grow is full at the second. In a closed
+# table most searches fail, and only a bucket with a free slot ends one without a branch.
+_LOAD, _LAST_LOAD, _CLOSED_LOAD = 0.6, 0.8, 0.3
+# Room for lines takes no memory until it is written to, so it is reserved far ahead.
+_RESERVED = 16
+# Numbered keys get a line for every number in their range, if that is at most so many batches long.
+# A range that has to grow gets this share more at that end.
+_RANGE_BATCHES, _MARGIN = 16, 1 / 64
+_LINES_READ_AT_ONCE = 1 << 15
 
 
 class Entries(NamedTuple):
@@ -59,30 +61,36 @@ class Entries(NamedTuple):
 class SumTable:
     """Admits keys as they come, until it is full or is closed. So each sum has all its key's rows.
 
+    A key that it does not hold while it is open has sums of zero, and it may hold some such keys.
     It widens itself for more columns, and for larger or finer weights. It takes at most
     `most_bytes`, but for a moment as it grows, and unless it has to widen when it is near that.
     """
 
-    _lines: Array
-    _count: int
-
     def __init__(self, most_bytes: int, columns: int = 1, *, tagged: bool = False) -> None:
         self.most_bytes, self.is_open = most_bytes, True
         self.extent, self._columns, self._start = Extent(), columns, 1 + tagged
-        self._load = _LOAD
-        self._allocate(min(_FIRST_BITS, self._most_bits))
+        self._lines, self._end = np.zeros((FIRST_LINE, self._width), u64), FIRST_LINE
+        self._directory, self._longest_range = NO_DIRECTORY, 0
 
     def __len__(self) -> int:
-        return self._count
+        return self._end - FIRST_LINE
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lines": self._lines[: self._end]}
 
     @property
     def nbytes(self) -> int:
-        return self._lines.nbytes
+        return self._lines[: self._end].nbytes + self._directory.nbytes
 
     @property
     def fullness(self) -> float:
         """The share that it holds of the most keys that it can."""
-        return self._count / (_LAST_LOAD * (1 << max(self._bits, self._most_bits)))
+        return self._end / max(self._end, self._largest[0])
+
+    @property
+    def is_sorted(self) -> bool:
+        """Whether its keys have ascended, or kept to a short range. Then they take no hashing."""
+        return not len(self._directory)
 
     def add(self, entries: Entries, *, widen: bool = True) -> Array:
         """Add rows, and return the fate of each: HELD, ADMITTED or, once it is closed, MISSED.
@@ -91,272 +99,183 @@ class SumTable:
         """
         extent = self.extent + entries.sums.extent if widen else self.extent
         self.widen(extent, entries.sums.columns.stop)
-        return self._add(entries)
+        indices, sums = frozen(entries.indices), entries.sums.suiting(extent)
+        tags = indices[:0] if entries.tags is None else frozen(entries.tags)
+        given, start = (indices, tags, frozen(sums.words)), self._start + sums.first * extent.words
+        is_in_range = self.is_sorted and len(indices) > 0 and self._arrange_for(indices.view(i64))
+        fates, row = np.empty(len(indices), np.uint8), 0
+        while True:
+            limit = self._limit if self.is_open else 0
+            table = (self._directory, self._lines, self._end, limit, is_in_range)
+            row, self._end = _add(table, given, start, row, fates)
+            if row == len(indices):
+                return fates
+            self._grow()
 
     def absorb(self, other: "SumTable") -> None:
         """Add the entries of another table, as far as this one admits them."""
-        self.make_room_for(other)
+        self.widen(self.extent + other.extent)
         for entries in other.entries():
             self.add(entries, widen=False)
-
-    def make_room_for(self, other: "SumTable") -> None:
-        """Widen and grow at once for another table's entries.
-
-        They come in the order of their slots, and would crowd one end before the table is full.
-        """
-        self.widen(self.extent + other.extent)
-        if self.is_open and (sample := next(other.entries(), None)):
-            keys = len(self) + len(other) * (1 - self.holds(sample.indices).mean())
-            self._load = _LAST_LOAD  # No more rows will come, so growing would not pay.
-            bits = min(int(keys / _MERGED_LOAD).bit_length(), self._most_bits)
-            if bits > self._bits:
-                self._refill(self.entries(), bits)
 
     def widen(self, extent: Extent, columns: int = 0) -> None:
         """Make room for sums of an extent that includes the table's own."""
         if extent.layout == self.extent.layout and columns <= self._columns:
             self.extent = extent
             return
-        held = self.entries()
+        held, line = self.entries(), FIRST_LINE
         self.extent, self._columns = extent, max(columns, self._columns)
-        self._refill(held, self._bits)
+        self._lines = np.zeros((self._end, self._width), u64)
+        for indices, sums, tags in held:
+            words = sums.suiting(extent).words.reshape(-1, len(indices))
+            own = np.vstack([indices, *([] if tags is None else [tags]), words]).T
+            self._lines[line : line + len(own), : own.shape[1]] = own
+            line += len(own)
 
     def entries(self) -> Iterator[Entries]:
         """Yield each key once, with its sums, in parts that fit the cache. There may be none."""
-        lines, shape = self._lines, (self._start, self._columns, self.extent)
-        starts = range(0, len(lines), _SLOTS_READ_AT_ONCE)
-        slots = (_occupied(lines, start, start + _SLOTS_READ_AT_ONCE) for start in starts)
-        return (_read(lines, each, *shape) for each in slots if len(each))
+        lines, shape = self._lines[: self._end], (self._start, self._columns, self.extent)
+        starts = range(FIRST_LINE, len(lines), _LINES_READ_AT_ONCE)
+        return (_read(lines[start : start + _LINES_READ_AT_ONCE], *shape) for start in starts)
 
     def holds(self, indices: Array) -> Array:
         """Return a mask of the indices that the table holds."""
-        return np.asarray(_find(self._lines, self._bits, frozen(indices)) <= 1 << self._bits)
+        return np.asarray(lines_of(self._directory, self._lines, self._end, frozen(indices)) > 0)
 
     def look_up(self, indices: Array) -> Entries:
         """Return the sums of some indices, with zeros for those that the table does not hold."""
-        slots = _find(self._lines, self._bits, frozen(indices))
-        found = _read(self._lines, slots, self._start, self._columns, self.extent)
-        return found._replace(indices=indices)
+        lines = self._lines[lines_of(self._directory, self._lines, self._end, frozen(indices))]
+        return _read(lines, self._start, self._columns, self.extent)._replace(indices=indices)
 
     def keep(self, chosen: Callable[[Entries], Array], *, close: bool) -> None:
         """Keep only the entries in the masks that `chosen` gives. Then admit keys again, or not."""
-        kept = [part.take(np.flatnonzero(chosen(part))) for part in self.entries()]
-        count, bits = sum(len(part.indices) for part in kept), self._bits
-        if close:
-            load = _CLOSED_LOAD_IF_CACHED if count <= _CACHED_KEYS else _CLOSED_LOAD
-            bits = min(int(count / load).bit_length(), max(bits, self._most_bits))
-        self._refill((kept.pop() for _ in range(len(kept))), max(bits, _LEAST_BITS))
-        self.is_open = not close
+        start = end = FIRST_LINE
+        for part in self.entries():
+            kept = self._lines.take(start + np.flatnonzero(chosen(part)), axis=0)
+            self._lines[end : end + len(kept)] = kept
+            start, end = start + len(part.indices), end + len(kept)
+        if close and 2 * end < self._end:  # The memory of the others is given back.
+            self._lines = self._lines[:end].copy()
+        self._lines[end : self._end] = 0
+        self._end, self.is_open = end, not close
+        slots = max(end / _LOAD, len(self._directory), _FIRST_SLOTS)
+        self._index(end / _CLOSED_LOAD if close else slots)
 
     @property
     def _width(self) -> int:
         return self._start + self._columns * self.extent.words
 
     @property
-    def _most_bits(self) -> int:
-        return min(31, max(_LEAST_BITS, (self.most_bytes // (8 * self._width)).bit_length() - 1))
+    def _largest(self) -> tuple[int, int]:
+        """The most lines that fit, and the slots of their directory."""
+        line_bytes = 8 * self._width
+        fitting = int(self.most_bytes / (_LAST_LOAD * line_bytes + 4))
+        slots = min(1 << max(fitting, _LEAST_SLOTS).bit_length() - 1, _MOST_SLOTS // 2)
+        beside_twice_as_many = (self.most_bytes - 2 * 4 * slots) // line_bytes
+        lines = min(max(beside_twice_as_many, int(_LAST_LOAD * slots)), int(_LAST_LOAD * 2 * slots))
+        return lines, 2 * slots if lines > _LAST_LOAD * slots else slots
 
-    def _allocate(self, bits: int) -> None:
-        size = ((1 << bits) + 1 + _WASTE_LINES) * self._width
-        memory = np.zeros(size + _CACHE_LINE // 8, u64)
-        start = -memory.ctypes.data % _CACHE_LINE // 8  # So that neighbours are fetched together.
-        self._lines = memory[start : start + size].reshape(-1, self._width)
-        self._bits, self._count = bits, 0
+    @property
+    def _limit(self) -> int:
+        """The line at which the table has to grow."""
+        slots, (most_lines, most_slots) = len(self._directory), self._largest
+        if 0 < slots < most_slots:
+            most_lines = min(most_lines, int(_LOAD * slots))
+        return min(len(self._lines), most_lines)
 
-    def _refill(self, parts: Iterator[Entries], bits: int) -> None:
-        was_open, self.is_open = self.is_open, True
-        self._allocate(bits)
-        for part in parts:
-            self._add(part)
-        self.is_open = was_open
+    def _arrange_for(self, keys: Array) -> bool:
+        """Stay sorted for some keys, or get a directory. Return whether a range has them all."""
+        least, greatest, ascend = survey(keys)
+        held = self._lines[FIRST_LINE : self._end, 0].view(i64)
+        first, last = (int(held[0]), int(held[-1])) if len(held) else (least, least)
+        is_range = last - first + 1 == len(held)
+        if is_range and first <= least and greatest <= last:
+            return True
+        if ascend and least >= last:
+            return False
+        longest = 0 if self._start > 1 else _RANGE_BATCHES * len(keys)
+        self._longest_range = max(self._longest_range, longest)
+        margin = int(_MARGIN * len(held))
+        first = first if first <= least else max(least - margin, -(2**63))
+        last = last if last >= greatest else min(greatest + margin, 2**63 - 1)
+        if last - first < min(self._longest_range, self._largest[0] - FIRST_LINE):
+            lines = np.zeros((FIRST_LINE + last - first + 1, self._width), u64)
+            lines[FIRST_LINE:, 0] = np.arange(last - first + 1) + first
+            lines[held - first + FIRST_LINE] = self._lines[FIRST_LINE : self._end]
+            self._lines, self._end = lines, len(lines)
+            return True
+        self.keep(lambda part: part.sums.words.any(axis=(0, 1)) | (not is_range), close=False)
+        return False
 
-    def _add(self, entries: Entries) -> Array:
-        indices, sums = frozen(entries.indices), entries.sums.suiting(self.extent)
-        words, tags = frozen(sums.words), indices[:0] if entries.tags is None else entries.tags
-        start = self._start + sums.first * self.extent.words
-        fates, row = np.empty(len(indices), np.uint8), 0
-        while True:
-            may_grow = self._bits < self._most_bits
-            room = int((self._load if may_grow else _LAST_LOAD) * (1 << self._bits)) - self._count
-            row, admitted = _add(
-                self._lines,
-                self._bits,
-                max(room, 0) if self.is_open else -1,
-                (indices, frozen(tags), words),
-                start,
-                row,
-                fates,
-            )
-            self._count += admitted
-            if row == len(indices):
-                return fates
-            if may_grow:
-                bits = self._bits + (2 if self._bits < _QUICK_BITS else 1)
-                self._refill(self.entries(), min(bits, self._most_bits))
-            else:
-                self.is_open = False
+    def _grow(self) -> None:
+        """Make room for another key, or else close."""
+        slots, (most_lines, _) = len(self._directory), self._largest
+        if self._end >= most_lines:
+            self.is_open = False
+            if self.is_sorted:
+                self._index(self._end / _LOAD)
+        elif self._end == len(self._lines):
+            count = _RESERVED * self._end  # The last copy is made while the lines are few.
+            lines = np.zeros((count if 4 * count < most_lines else most_lines, self._width), u64)
+            lines[: self._end], self._lines = self._lines, lines
+        else:
+            self._index(slots * (4 if slots < _CACHED_SLOTS else 2))
+
+    def _index(self, slots: float) -> None:
+        """Make a new directory, with at least this many slots if they fit."""
+        slots = max(min(slots, self._largest[1]), self._end / _LAST_LOAD, _LEAST_SLOTS)
+        self._directory = NO_DIRECTORY  # The old one goes first.
+        self._directory = directory_of(self._lines, self._end, 1 << int(slots - 1).bit_length())
 
 
-def _read(lines: Array, slots: Array, start: int, columns: int, extent: Extent) -> Entries:
-    words = _gathered(lines, slots)
-    sums = ExactSums(words[start:].reshape(columns, extent.words, len(slots)), extent)
+def _read(lines: Array, start: int, columns: int, extent: Extent) -> Entries:
+    words = _by_word(frozen(lines))
+    sums = ExactSums(words[start:].reshape(columns, extent.words, len(lines)), extent)
     return Entries(words[0], sums, words[1] if start > 1 else None)
 
 
-def _prefetcher(typing_context: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        for_writing, into_every_cache, of_data = number(1), number(3), number(1)
-        target = builder.inttoptr(arguments[0], pointer)
-        builder.call(function, [target, for_writing, into_every_cache, of_data])
-
-    return types.void(types.int64), emit
-
-
-_prefetch = intrinsic(_prefetcher)
-
-
-@helper
-def _home(index: Word, bits: int, retries: Word) -> Word:
-    """Return where a search starts. Only the bits above a slot's number are hashed.
-
-    So a dense range of integers never collides with itself, and sorted keys walk through memory.
-    """
-    offset = spread((index >> u64(bits)) + retries * _RETRY) >> u64(64 - bits)
-    return (index + offset) & u64((1 << bits) - 1)
-
-
-@helper
-def _search(lines: Array, bits: int, index: Word, home: Word) -> Word:
-    """Return the slot that holds an index, or the free one where it belongs."""
-    slot, tries, key = home, u64(0), index ^ _MARK
-    while lines[slot, 0] != key and lines[slot, 0] != 0:
-        tries += u64(1)
-        if tries % _NEAR == 0:
-            home = _home(index, bits, tries)
-        slot = home ^ tries % _NEAR
-    return slot if key else u64(1 << bits)
-
-
-@helper
-def _glance(lines: Array, bits: int, indices: Array, slots: Array, fates: Array) -> None:
-    """Mark each row HELD if its key is at home, MISSED if it is surely absent, and else _UNSURE.
-
-    Hits and misses come in no pattern, so there is no branch, and no store waits for a load.
-    """
-    address, stride = i64(lines.ctypes.data), lines.strides[0]
-    for row in range(len(indices)):
-        _prefetch(address + stride * i64(slots[row + _AHEAD]))
-        key, slot = indices[row] ^ _MARK, u64(slots[row])
-        found, neighbour = lines[slot, 0], lines[slot ^ u64(1), 0]
-        is_unsure = (found != key) & (found != 0) & (neighbour != 0) | (key == 0)
-        fates[row] = u64(found != key) * u64(MISSED) | u64(is_unsure) * u64(_UNSURE)
-    unsure = 0
-    for row in range(len(indices) if bits > _QUICK_BITS else 0):
-        unsure += fates[row] >= _UNSURE
-    if unsure > len(indices) // 16:  # A search that has to start again would wait for memory.
-        for row in range(len(indices)):
-            tries = _NEAR * u64(fates[row] >= _UNSURE)
-            _prefetch(address + stride * i64(_home(indices[row], bits, tries)))
-
-
-@helper
-def _admit(lines: Array, bits: int, room: int, indices: Array, slots: Array, fates: Array) -> int:
-    """Turn homes into slots, and admit new keys. Return how many rows there was room for."""
-    _glance(lines, bits, indices, slots, fates)
-    for row in range(len(indices)):
-        if fates[row] != HELD:
-            index = indices[row]
-            slot = _search(lines, bits, index, u64(slots[row]))
-            is_new = lines[slot, 0] == 0
-            room -= is_new
-            if room < 0:
-                return row
-            lines[slot, 0], slots[row], fates[row] = max(index ^ _MARK, u64(1)), slot, is_new
-    return len(indices)
-
-
-@helper
-def _locate(lines: Array, bits: int, indices: Array, slots: Array, fates: Array) -> None:
-    """Turn homes into slots, with a waste line for a key that is not held."""
-    _glance(lines, bits, indices, slots, fates)
-    for row in range(len(indices)):
-        if fates[row] >= _UNSURE:
-            slots[row] = slot = _search(lines, bits, indices[row], u64(slots[row]))
-            fates[row] = MISSED if lines[slot, 0] == 0 else HELD
-    waste = (1 << bits) + 1
-    for row in range(len(indices)):
-        slots[row] = waste + (row & _WASTE_LINES - 1) if fates[row] == MISSED else slots[row]
+@kernel
+def _by_word(lines: Array) -> Array:
+    words = np.empty((lines.shape[1], len(lines)), np.uint64)
+    for word in range(lines.shape[1]):
+        for row in range(len(lines)):
+            words[word, row] = lines[row, word]
+    return words
 
 
 @kernel
 def _add(
-    lines: Array,
-    bits: int,
-    room: int,
+    table: tuple[Array, Array, int, int, bool],
     entries: tuple[Array, Array, Array],
     start: int,
     row: int,
     fates: Array,
 ) -> tuple[int, int]:
-    """Add from `row` on, until `room` keys are admitted and another comes.
+    """Add from `row` on, until a new key would get the line `limit`, which is 0 if none may come.
 
-    A closed table has a `room` of −1. Returns the next row, and how many keys were admitted.
+    Returns the next row, and the new end of the lines.
     """
-    indices, tags, words = entries
-    slots, admitted = np.zeros(_BLOCK + _AHEAD, np.uint32), 0
+    (directory, lines, end, limit, is_in_range), (indices, tags, words) = table, entries
+    found, scratch = np.empty(BLOCK, np.uint32), new_scratch()
     while row < len(indices):
-        ahead = indices[row : row + _BLOCK + _AHEAD]
-        for i in range(len(ahead)):
-            slots[i] = _home(ahead[i], bits, u64(0))
-        block, own_fates = ahead[:_BLOCK], fates[row:]
-        done = len(block)
-        if room < 0:
-            _locate(lines, bits, block, slots, own_fates)
+        rest, own_fates, newest = indices[row:], fates[row:], np.uint32(end - 1)
+        if is_in_range:
+            done = count_to(lines, rest, found)
+        elif len(directory):
+            done, end = look_up(directory, lines, end, limit, rest, found, scratch)
         else:
-            done = _admit(lines, bits, room - admitted, block, slots, own_fates)
-            for i in range(done):
-                admitted += own_fates[i]
-            for i in range(done if len(tags) else 0):
-                lines[slots[i], 1] = tags[u64(row + i)]
-        add_to_lines(lines, start, slots[:done], words, row)
+            done, end = append(lines, end, limit, rest, found)
+        for i in range(done):
+            own_fates[i] = MISSED if found[i] == 0 else HELD
+            # Missed rows go to several unused lines, so that no addition waits for another.
+            found[i] = i % FIRST_LINE if found[i] == 0 else found[i]
+        for i in range(done if end - 1 > newest else 0):  # New keys got lines in their order.
+            own_fates[i], newest = found[i] > newest, max(newest, found[i])
+            if len(tags):
+                lines[found[i], 1] = tags[u64(row + i)]
+        add_to_lines(lines, start, found[:done], words, row)
         row += done
-        if done < len(block):
+        if done < min(len(rest), BLOCK):
             break
-    lines[-_WASTE_LINES:] = 0
-    return row, admitted
-
-
-@kernel
-def _find(lines: Array, bits: int, indices: Array) -> Array:
-    slots = np.zeros(len(indices) + _AHEAD, np.uint32)
-    for row in range(len(indices)):
-        slots[row] = _home(indices[row], bits, u64(0))
-    _locate(lines, bits, indices, slots, np.empty(len(indices), np.uint8))
-    return slots[: len(indices)]
-
-
-@kernel
-def _occupied(lines: Array, start: int, stop: int) -> Array:
-    slots, count = np.empty(stop - start, np.uint32), u64(0)
-    for slot in range(u64(start), u64(min(stop, len(lines)))):
-        slots[count] = slot
-        count += u64(lines[slot, 0] != 0)
-    return slots[:count]
-
-
-@kernel
-def _gathered(lines: Array, slots: Array) -> Array:
-    """Return the lines at some slots, word by word, with the index as the first."""
-    words, own_line = (
-        np.empty((lines.shape[1], len(slots)), np.uint64),
-        len(lines) - _WASTE_LINES - 1,
-    )
-    for row in range(len(slots)):
-        words[0, row] = _MARK if slots[row] == own_line else lines[slots[row], 0] ^ _MARK
-    for word in range(1, lines.shape[1]):
-        for row in range(len(slots)):
-            words[word, row] = lines[slots[row], word]
-    return words
+    lines[:FIRST_LINE] = 0
+    return row, end

@@ -1,18 +1,20 @@
 """Sums in a table are exact, whatever the indices and the weights, and it keeps to its bytes."""
 
 import math
-from collections import defaultdict
+import pickle
+from collections import Counter, defaultdict
 from fractions import Fraction
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.exact_sums import ExactSums
-from distsketch.sketch.sum_table import _MARK, ADMITTED, MISSED, Entries, SumTable
+from distsketch.sketch.sum_table import ADMITTED, HELD, MISSED, Entries, SumTable
 
-INDICES = st.sampled_from([0, 1, 2**12, 2**13, 2**63, 2**64 - 1, int(_MARK)])
+INDICES = st.sampled_from([0, 1, 2**12, 2**13, 2**63, 2**64 - 1, 2**63 - 1])
 FLOATS = st.floats(-1e290, 1e290) | st.sampled_from([1.0, -1.0, 2.0**53, 2.0**-60, 5e-324])
 
 
@@ -52,3 +54,58 @@ def test_a_full_table_closes_and_still_adds_to_the_keys_that_it_holds():
     assert np.array_equal(first == MISSED, second == MISSED)
     totals = table.look_up(keys.view(np.uint64)).sums.amounts(0).values
     assert np.array_equal(totals, np.where(first == MISSED, 0, 2))
+
+
+def totals_of(table):
+    parts = [(part.indices.view(int), part.sums.amounts(0).values) for part in table.entries()]
+    keys, totals = (np.concatenate(each).tolist() for each in zip(*parts, strict=True))
+    assert len(set(keys)) == len(keys)
+    return {key: total for key, total in zip(keys, totals, strict=True) if total}
+
+
+SHAPES = {
+    "ascending": lambda random, step: np.sort(random.integers(0, 9001, 3000)) + 9000 * step,
+    "descending": lambda random, step: -np.sort(random.integers(0, 9001, 3000)) - 9000 * step,
+    "in a range": lambda random, step: random.integers(-2000, 2000, 3000),
+    "at the top": lambda random, step: 2**63 - 1 - random.integers(0, 2000, 3000),
+    "at the bottom": lambda random, step: -(2**63) + random.integers(0, 2000, 3000),
+    "scattered": lambda random, step: random.integers(-2000, 2000, 3000) << 50,
+}
+
+
+@pytest.mark.parametrize("first", SHAPES)
+@pytest.mark.parametrize("second", SHAPES)
+def test_keys_may_come_in_any_order_and_change_it(first, second):
+    random, table, truth = np.random.default_rng(0), SumTable(10**7), Counter()
+    for step, shape in enumerate([first] * 3 + [second] * 3 + [first]):
+        keys, weights = SHAPES[shape](random, step), random.integers(1, 4, 3000)
+        add(table, keys.view(np.uint64), Amounts(weights))
+        for key, weight in zip(keys.tolist(), weights.tolist(), strict=True):
+            truth[key] += weight
+        if step == 2:
+            assert table.is_sorted == (first != "scattered")
+            table = pickle.loads(pickle.dumps(table))
+    assert totals_of(table) == truth
+    asked = np.array([*truth, 10**15 + 1])
+    sums = table.look_up(asked.view(np.uint64)).sums.amounts(0).values
+    assert sums.tolist() == [truth[key] for key in asked.tolist()]
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_any_order_of_keys_keeps_to_the_bytes_and_loses_no_row(shape):
+    random, table, truth = np.random.default_rng(1), SumTable(30_000), Counter()
+    missed = set()
+    for step in range(5):
+        keys = SHAPES[shape](random, step)
+        fates = add(table, keys.view(np.uint64), Amounts(np.ones(3000, int)))
+        truth.update(keys.tolist())
+        missed.update(keys[fates == MISSED].tolist())
+        assert table.nbytes <= 30_000
+    assert missed
+    assert totals_of(table) == {key: n for key, n in truth.items() if key not in missed}
+
+
+def test_only_the_first_row_of_a_key_is_admitted():
+    table, ones = SumTable(10**6), Amounts(np.ones(4, int))
+    assert add(table, [0, 0, 7, 7], ones).tolist() == [ADMITTED, HELD, ADMITTED, HELD]
+    assert add(table, [2**40, 0, 2**40, 3], ones).tolist() == [ADMITTED, HELD, HELD, ADMITTED]

@@ -180,7 +180,11 @@ def _count_shard(
 
 def _sum_counts(most_bytes: int, in_place: bool, *terms: RunningTotals) -> RunningTotals:
     # Only the keys of a closed table can stay exact, and so it takes in the others.
-    first, *others = sorted(terms, key=lambda term: (term.table.is_open, -len(term.table)))
+    # Else the largest does, but sorted ones stay in the order of their shards.
+    def precedence(term: RunningTotals) -> tuple[bool, int]:
+        return term.table.is_open, 0 if term.table.is_sorted else -len(term.table)
+
+    first, *others = sorted(terms, key=precedence)
     total = first if in_place else copy.deepcopy(first)
     for other in others:
         total.absorb(other, most_bytes)

@@ -146,7 +146,7 @@ class RunningTotals:
         ours, theirs = self.selection, other.selection
         if isinstance(ours, TurnRange) and isinstance(theirs, TurnRange) and theirs.end < ours.end:
             self._narrow(replace(ours, end=theirs.end))
-        self.table.make_room_for(other.table)
+        self.table.widen(self.table.extent + other.table.extent)
         for entries in other.table.entries():
             if isinstance(self.selection, TurnRange):
                 included = self.selection.includes(entries.indices, entries.tags)
@@ -157,8 +157,8 @@ class RunningTotals:
         sums = self._as_sums(weights, masks)
         self._count_groups(groups, sums, masks)
         tags = None if groups is None else groups.indices
-        is_testing = self.table.is_open and (self._trial or len(self.table) >= self._next_test)
-        if is_testing:
+        may_close = self.table.is_open and not self.table.is_sorted  # Or no key comes again.
+        if may_close and (self._trial or len(self.table) >= self._next_test):
             self._test(entry_indices(keys.by_row().indices, tags))
         changes = weights if masks.get("after", 0) is None and len(masks) == 1 else None
         if groups is None and (condensed := _condensed(keys, sums)):

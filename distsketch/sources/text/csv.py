@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from distsketch.errors import UsageError, count
 from distsketch.jit import Array, inlined, kernel, u64
+from distsketch.jit.instructions import lowest_bit
 from distsketch.sources.text.content import ENCODING_ADVICE, Content, Fault, bytes_at
 from distsketch.sources.text.fields import (
     CR,
@@ -32,7 +33,6 @@ from distsketch.sources.text.fields import (
     buffer_of,
     empty_tables,
     first_lines,
-    lowest_bit,
     matches,
     whole_lines,
 )

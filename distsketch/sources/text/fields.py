@@ -153,13 +153,6 @@ def _matches(_: Any, text: Any, at: Any, wanted: Any) -> Any:
     return types.uint64(text, types.int64, wanted), build
 
 
-def _lowest_bit(_: Any, word: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.IntType(1)(0))
-
-    return types.int64(types.uint64), build
-
-
 def _copy_stride(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         stride = builder.load(_stride_at(context, builder, source, *arguments[:2]), align=1)
@@ -170,8 +163,6 @@ def _copy_stride(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
 
 # In kernels: a bit for each of the STRIDE bytes from a place on, set if it is one of some bytes.
 matches: Callable[[Array, int, tuple[int, ...]], Word] = intrinsic(_matches)
-# In kernels: the place of the lowest bit that is set.
-lowest_bit: Callable[[Word], int] = intrinsic(_lowest_bit)
 copy_stride: Callable[[Array, int, Array, int], None] = intrinsic(_copy_stride)
 
 

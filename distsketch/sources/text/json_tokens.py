@@ -3,6 +3,7 @@
 import numpy as np
 
 from distsketch.jit import Array, i64, inlined, u64
+from distsketch.jit.instructions import lowest_bit
 from distsketch.sources.text.fields import (
     CR,
     ESCAPED,
@@ -13,7 +14,6 @@ from distsketch.sources.text.fields import (
     SPACE,
     STRIDE,
     TAB,
-    lowest_bit,
     matches,
 )
 
