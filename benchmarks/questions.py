@@ -24,6 +24,11 @@ class Question:
     per: str | None = None
     n: int = 100
 
+    @property
+    def shows_memory(self) -> bool:
+        """Whether it is the only question of its dataset, so that a process's peak is its own."""
+        return self.name == self.data
+
 
 QUESTIONS = [
     Question("int", "int", ("key",), "weight", 4),

@@ -73,7 +73,7 @@ def race(plan: Plan, datasets: Sequence[str]) -> Iterator[str]:
             verdict = "" if floor is None else f"{floor:g}{', missed' if speed < floor else ''}"
             seconds = [f"{each:.3f}" for each in (ours, *engines)]
             times.append([data, question.name, *seconds, f"{speed:.2f}", verdict])
-            if question.name == data:  # Its only question, so the process's peak is this one's.
+            if question.shows_memory:
                 peaks = [middle(own, "peak") for own in tries.values()]
                 shown = [f"{peak / 1e6:,.0f}" for peak in peaks]
                 memory.append([data, *shown, f"{peaks[0] / min(peaks[1:]):.2f}"])

@@ -18,7 +18,7 @@ from distsketch.execution.memory import Budget, Process
 from distsketch.sketch.parameters import whole_number
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Worker
 
 _SERIAL = ("sync", "synchronous", "single-threaded")
 
@@ -102,7 +102,7 @@ def open_runner(
 @contextmanager
 def runner_of_task() -> Iterator[Runner]:
     """Use the cluster of the worker that runs the calling task or, on no worker, threads."""
-    if "distributed" in sys.modules and _is_on_worker():
+    if _worker_of_task():
         from distributed import worker_client
 
         with worker_client() as client, open_runner(client) as runner:
@@ -111,14 +111,21 @@ def runner_of_task() -> Iterator[Runner]:
         yield ThreadRunner()
 
 
-def _is_on_worker() -> bool:
+def has_all_cores() -> bool:
+    """Whether the process of the calling task may run as many threads as its machine has cores."""
+    worker = _worker_of_task()
+    return int(worker.state.nthreads if worker else ThreadRunner().threads) >= CPU_COUNT
+
+
+def _worker_of_task() -> "Worker | None":
+    if "distributed" not in sys.modules:
+        return None
     from distributed import get_worker
 
     try:
-        get_worker()
+        return get_worker()
     except ValueError:
-        return False
-    return True
+        return None
 
 
 def _active_client() -> "Client | None":

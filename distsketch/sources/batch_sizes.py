@@ -51,7 +51,7 @@ def _bytes_by_row(column: pa.Array) -> int:
     if kind in (pa.string_view(), pa.binary_view()):  # Many views can share one long text.
         views = np.frombuffer(column.buffers()[1], np.int32).reshape(-1, _VIEW_BYTES // 4)
         lengths = views[column.offset : column.offset + len(column), 0]
-        return int(np.maximum(lengths, _VIEW_BYTES).sum())
+        return max(int(lengths.sum()), _VIEW_BYTES * len(column))
     if pa.types.is_run_end_encoded(kind):
         return _bytes_by_row(column.values) * len(column) // max(1, len(column.values))
     try:

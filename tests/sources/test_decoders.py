@@ -5,9 +5,10 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import dask
 import duckdb
 import numpy as np
-import polars as pl
+import polars  # noqa: F401  With it imported, a job of any size may use it.
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -15,6 +16,7 @@ import pytest
 import distsketch
 from distsketch.keys.arrays import unwrapped
 from distsketch.sources.datafile import DataFile
+from distsketch.sources.parquet import polars_decoder
 from distsketch.sources.parquet.file_schema import FileSchema
 from distsketch.sources.parquet.open_file import OpenFile
 from distsketch.sources.parquet.polars_decoder import PolarsDecoder
@@ -24,7 +26,7 @@ from tests.helpers import as_dict
 from tests.sources.planning import batches_of, planned
 
 ROWS, GROUP_ROWS = 180_000, 140_000
-COPIES = 20  # Of a file, to make a job that is large enough for Polars.
+COPIES = 50  # Of a file, to make a job that is large enough for Polars.
 
 
 @pytest.fixture(scope="module")
@@ -46,13 +48,13 @@ def table():
 @pytest.fixture
 def decoded(monkeypatch):
     """The lengths of the chunks that Polars has decoded."""
-    lengths, collect = [], pl.LazyFrame.collect
+    lengths, as_table = [], polars_decoder._as_table
 
-    def counted(frame, **options):
-        lengths.append(len(result := collect(frame, **options)))
-        return result
+    def counted(columns):
+        lengths.append(len(table := as_table(columns)))
+        return table
 
-    monkeypatch.setattr(pl.LazyFrame, "collect", counted)
+    monkeypatch.setattr(polars_decoder, "_as_table", counted)
     return lengths
 
 
@@ -60,12 +62,11 @@ def large_job(folder, table, key, **options):
     """Return the first file of a large job, and a function that gives its batches."""
     path = folder / "[0].parquet"
     pq.write_table(table.select(key), path, row_group_size=GROUP_ROWS, **options)
-    for number in range(20 * COPIES if key[0] in ("whole", "at") else COPIES):
+    for number in range(COPIES):
         (folder / f"copy-{number}.parquet").hardlink_to(path)
     scan = planned(folder, key)
     (piece,) = scan.only([scan.file_rows[0][0]]).pieces(ROWS)[0]
-    plan = replace(scan.read_pieces.keywords["plan"], has_all_cores=False)
-    return path, lambda: read_shard([piece], plan)
+    return path, lambda: scan.read_pieces([piece])
 
 
 def column_of(batches, place=0):
@@ -97,17 +98,38 @@ def test_a_zone_that_polars_lacks_prints_nothing(tmp_path, table, capfd):
 
 
 @pytest.mark.parametrize("key", [["text", "whole"], ["^p.*$"]], ids=str)
-def test_the_batches_do_not_depend_on_the_cores(tmp_path, table, decoded, key):
+def test_the_batches_do_not_depend_on_the_cores(tmp_path, table, decoded, monkeypatch, key):
     pq.write_table(table, tmp_path / "a.parquet", row_group_size=45_000, use_dictionary=False)
-    plan = planned(tmp_path, key).read_pieces.keywords["plan"]
+    plan = replace(planned(tmp_path, key).read_pieces.keywords["plan"], rows=10**9)
     (pieces,) = planned(tmp_path, key).pieces(ROWS)
+    monkeypatch.setattr("distsketch.execution.runners.CPU_COUNT", 4)
     batches = {}
-    for has_all in (True, False):
+    for threads in (4, 1):
         decoded.clear()
-        large = replace(plan, rows=10**9, has_all_cores=has_all)
-        batches[has_all] = [list(map(unwrapped, b.keys)) for b in read_shard(pieces, large)]
-        assert set(decoded) == {ROWS if has_all else 45_000}
-    assert batches[True] == batches[False]
+        with dask.config.set(num_workers=threads):
+            batches[threads] = [list(map(unwrapped, b.keys)) for b in read_shard(pieces, plan)]
+        assert sum(decoded) == ROWS
+        monkeypatch.setattr("polars.LazyFrame.collect_batches", None)  # It takes several chunks.
+    assert batches[4] == batches[1]
+
+
+@pytest.mark.parametrize("group_rows", [45_000, 70_000, 10**6])
+def test_the_batches_of_numbers_do_not_depend_on_whether_polars_is_imported(
+    tmp_path, table, decoded, monkeypatch, group_rows
+):
+    key = ["^p.*$", "text", "whole"]
+    pq.write_table(table, tmp_path / "a.parquet", row_group_size=group_rows)
+    with_polars = [batch.keys for batch in batches_of(planned(tmp_path, key))]
+    assert sum(decoded) == ROWS
+    monkeypatch.delitem(sys.modules, "polars")
+    assert [batch.keys for batch in batches_of(planned(tmp_path, key))] == with_polars
+    assert sum(decoded) == ROWS
+
+
+def test_pages_with_sound_checksums_go_to_polars(tmp_path, table, decoded):
+    _, read = large_job(tmp_path, table, ["text"], write_page_checksum=True)
+    assert column_of(read()) == table["text"].chunk(0).cast(pa.large_string())
+    assert sum(decoded) == ROWS
 
 
 def test_decoding_with_polars_does_not_import_pandas(tmp_path, table):
@@ -119,10 +141,13 @@ def test_decoding_with_polars_does_not_import_pandas(tmp_path, table):
     subprocess.run([sys.executable, "-c", program, tmp_path], check=True)
 
 
-def test_a_small_job_does_without_polars(tmp_path, table, decoded):
+def test_a_small_job_does_not_import_polars(tmp_path, table):
     pq.write_table(table, tmp_path / "a.parquet")
-    assert len(column_of(batches_of(planned(tmp_path, "text")))) == ROWS
-    assert decoded == []
+    program = (
+        "import sys, distsketch; distsketch.top(sys.argv[1], 'text', '^p.*$');"
+        "assert 'polars' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", program, tmp_path], check=True)
 
 
 @pytest.mark.parametrize("has_checksums", [True, False])
@@ -152,18 +177,18 @@ def test_no_bit_of_a_pages_header_crashes_the_reader(tmp_path, table, decoded, v
             with pa.OSFile(str(path)) as stream:
                 opened = OpenFile(file, stream)
                 column = FileSchema(opened.parquet(), file).column("^p.*$")
-                values = PolarsDecoder(opened, 10**9).decode([0], column)
+                values = next(PolarsDecoder(opened, 10**9).decode([[0]], [column]), None)
             assert values is None or len(values) == GROUP_ROWS
     assert len(decoded) < 20
     path.write_bytes(sound)
     with pa.OSFile(str(path)) as stream:
-        assert OpenFile(file, stream).has_plain_pages(chunk)
+        assert OpenFile(file, stream).has_sound_pages(chunk)
 
 
 def test_a_file_that_is_replaced_in_mid_read_keeps_the_values_that_it_had(
     tmp_path, table, decoded, monkeypatch
 ):
-    monkeypatch.setattr("distsketch.sources.parquet.batches._POLARS_ROWS", GROUP_ROWS)
+    monkeypatch.setattr("distsketch.sources.parquet.batches._POLARS_ROWS", 1)
     path, read = large_job(tmp_path, table, ["^p.*$"])
     batches = read()
     first = next(batches)
@@ -175,7 +200,7 @@ def test_a_file_that_is_replaced_in_mid_read_keeps_the_values_that_it_had(
 
 
 def test_a_file_that_is_cut_short_in_mid_read_is_an_error(tmp_path, table, monkeypatch):
-    monkeypatch.setattr("distsketch.sources.parquet.batches._POLARS_ROWS", GROUP_ROWS)
+    monkeypatch.setattr("distsketch.sources.parquet.batches._POLARS_ROWS", 1)
     path, read = large_job(tmp_path, table, ["^p.*$"])
     batches = read()
     next(batches)

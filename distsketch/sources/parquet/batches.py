@@ -70,8 +70,10 @@ _SMALL_CHUNK_BYTES = 1 << 14  # No row of such a chunk is long enough to need th
 # Every batch of a dictionary column brings the whole dictionary, so those batches are longer.
 _MOST_DICTIONARY_ROWS = 1 << 19
 # A run of row groups holds all their dictionaries, and all that Polars decodes, so it is bounded.
-_RUN_BYTES = 16 << 20
-_POLARS_ROWS = 1 << 20  # Smaller row groups go to Polars together, up to this many rows.
+_RUN_BYTES = 32 << 20
+# Row groups up to the first of these sizes go to Polars together, in runs of up to the second.
+_POLARS_GROUP_ROWS, _POLARS_ROWS = 1 << 18, 1 << 22
+_LEAST_UNJOINED_ROWS = 1 << 16  # Of smaller ones, a copy costs less than a batch each would.
 _MOST_WHOLE_CHUNKS = 2  # That a task holds at once, as Polars gives them: a key and a weight.
 
 
@@ -103,11 +105,10 @@ class ColumnReader:
                 yield RawBatch(min(MOST_ROWS, rows - start), {}, {})
             return
         for run, (forms, apart) in self._runs(groups):
-            rest = {name: column for name, column in self._columns.items() if name not in apart}
-            streams = [self._read_by_polars(run, name, forms) for name in apart]
-            if rest:
-                streams.append(self._read_by_arrow(run, rest, forms))
-            yield from reduce(in_step, streams)
+            if apart:
+                yield from self._read_with_polars(run, apart, forms)
+            else:
+                yield from self._read_by_arrow(run, self._columns, forms)
 
     def _runs(self, groups: Sequence[int]) -> Iterator[tuple[list[int], _Method]]:
         """Gather row groups that are read alike, so that a batch can span small ones."""
@@ -123,7 +124,9 @@ class ColumnReader:
             method = _Method(forms, self._for_polars(group, forms))
             goes_on = method == run_method and held < _RUN_BYTES and not is_nested
             if run and method.for_polars:
-                goes_on &= group == run[-1] + 1 and rows + metadata.num_rows <= _POLARS_ROWS
+                sizes = self._opened.group_rows[run[-1] : group + 1]
+                goes_on &= len(sizes) == 2 and max(sizes) <= _POLARS_GROUP_ROWS
+                goes_on &= rows < _POLARS_ROWS
             if run and not goes_on:
                 yield run, run_method
                 run, held, rows = [], 0, 0
@@ -204,26 +207,21 @@ class ColumnReader:
         ]
         return names[:_MOST_WHOLE_CHUNKS]
 
-    def _read_by_polars(
-        self, run: list[int], name: str, forms: dict[int, ChunkForm]
+    def _read_with_polars(
+        self, run: list[int], names: list[str], forms: dict[int, ChunkForm]
     ) -> Iterator[RawBatch]:
-        column = self._columns[name]
-        values = self._polars.decode(run, column)
-        if values is None:
-            yield from self._read_by_arrow(run, {name: column}, forms)
-            return
-        batch = pa.RecordBatch.from_arrays([values], [name])
-        rows = MOST_ROWS
-        if values.type in (pa.string_view(), pa.binary_view()):
-            # A power of two, so that the batches keep step with those of other columns.
-            rows = 1 << (len(next(resized([batch]))) - 1).bit_length()
-        parts = [column_at(batch.slice(at, rows), [name]) for at in range(0, len(batch), rows)]
-        # Callers hold the last batch while the next run is decoded. As a copy, it holds no more.
-        if values.get_total_buffer_size() > 2 * _RUN_BYTES:
-            parts[-1] = pa.concat_arrays([unwrapped(parts[-1])])
-        del values, batch
-        while parts:
-            yield RawBatch(len(parts[0]), {name: parts.pop(0)}, {})
+        """Have Polars decode some columns of a run, and read the others in step with those."""
+        spans = list(self._opened.spans(run, _LEAST_UNJOINED_ROWS))
+        decoded = self._polars.decode(spans, [self._columns[name] for name in names])
+        rest = {name: column for name, column in self._columns.items() if name not in names}
+        for span in spans:
+            if batches := _cut(next(decoded, None)):
+                streams = [_handed_out(batches, names)]
+            else:
+                streams = [self._read_by_arrow(span, {n: self._columns[n]}, {}) for n in names]
+            if rest:
+                streams.append(self._read_by_arrow(span, rest, forms))
+            yield from reduce(in_step, streams)
 
     def _reader(self, coded: tuple[int, ...], int96_unit: str) -> pq.ParquetFile:
         if (coded, int96_unit) not in self._readers:
@@ -231,6 +229,26 @@ class ColumnReader:
                 read_dictionary=list(coded), coerce_int96_timestamp_unit=int96_unit
             )
         return self._readers[coded, int96_unit]
+
+
+def _cut(table: pa.Table | None) -> list[pa.RecordBatch]:
+    """Return the batches of a table, if there is one. Only one of several chunks is copied."""
+    if table is None:
+        return []
+    parts = (table[at : at + MOST_ROWS].combine_chunks() for at in range(0, len(table), MOST_ROWS))
+    batches = list(resized(part.to_batches()[0] for part in parts))
+    # Callers hold the last batch while the next run is decoded. As a copy, it holds no more.
+    if table.get_total_buffer_size() > _RUN_BYTES:
+        copies = [pa.concat_arrays([unwrapped(column)]) for column in batches[-1].columns]
+        batches[-1] = pa.RecordBatch.from_arrays(copies, table.column_names)
+    return batches
+
+
+def _handed_out(batches: list[pa.RecordBatch], names: list[str]) -> Iterator[RawBatch]:
+    """Empty a list of batches, so that each is freed once it has been used."""
+    while batches:
+        batch = batches.pop(0).rename_columns(names)
+        yield RawBatch(len(batch), {name: column_at(batch, [name]) for name in names}, {})
 
 
 def _sized(

@@ -9,11 +9,9 @@ from itertools import compress, islice, repeat
 from typing import Self
 
 import pyarrow as pa
-from dask.system import CPU_COUNT
 
 from distsketch.errors import DistsketchError
 from distsketch.execution.graph import Stage
-from distsketch.execution.runners import ThreadRunner
 from distsketch.expr.query import Query
 from distsketch.notes import tell
 from distsketch.sources.agreement import Types
@@ -90,8 +88,6 @@ class ParquetDataset(FileDataset):
             catalog.spelling,
             rows=sum(sum(footer.group_rows) for _, footer in footers),
             in_fixed_order=any(map(pa.types.is_floating, term_types.get(query.weight or "", ()))),
-            has_all_cores=isinstance(self.runner, ThreadRunner)
-            and self.runner.threads >= CPU_COUNT,
         )
         return ParquetScan(
             query=query,

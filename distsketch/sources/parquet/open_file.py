@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property, partial
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -73,10 +73,10 @@ class OpenFile:
             return self._file.location.path
         return f"/dev/fd/{self._stream.fileno()}"
 
-    def has_plain_pages(self, chunk: pq.ColumnChunkMetaData) -> bool:
-        """Return what `pages.has_plain_pages` does, for a chunk of a local file."""
+    def has_sound_pages(self, chunk: pq.ColumnChunkMetaData) -> bool:
+        """Return what `pages.has_sound_pages` does, for a chunk of a local file."""
         assert isinstance(self._stream, pa.OSFile)
-        return pages.has_plain_pages(chunk, _span(chunk)[0], self._stream.read_at)
+        return pages.has_sound_pages(chunk, _span(chunk)[0], self._stream.read_at)
 
     def read_whole(self, leaves: list[int], as_dictionaries: list[int]) -> pa.Table:
         """Return all the rows of some columns of a plain file, with the least work around them."""
@@ -105,9 +105,33 @@ class OpenFile:
             row_groups = map(self.metadata.row_group, groups)
             self._stream.will_read([[_span(g.column(n)) for n in leaves] for g in row_groups])
 
+    @cached_property
+    def group_rows(self) -> list[int]:
+        """How many rows each row group stores."""
+        groups = map(self.metadata.row_group, range(self.metadata.num_row_groups))
+        return [group.num_rows for group in groups]
+
+    @cached_property
+    def first_rows(self) -> list[int]:
+        """How many rows are stored before each row group."""
+        return [0, *accumulate(self.group_rows)]
+
+    def spans(self, groups: Sequence[int], least_rows: int) -> Iterator[list[int]]:
+        """Cut row groups into consecutive runs, each ending once it stores `least_rows`."""
+        span: list[int] = []
+        for group in groups:
+            if span and (
+                group != span[-1] + 1
+                or self.first_rows[group] - self.first_rows[span[0]] >= least_rows
+            ):
+                yield span
+                span = []
+            span.append(group)
+        yield span
+
     def rows_in(self, groups: Sequence[int]) -> int:
         """Return how many rows a reader gives of these row groups."""
-        stored: int = sum(self.metadata.row_group(group).num_rows for group in groups)
+        stored = sum(self.group_rows[group] for group in groups)
         return stored - len(deleted_among(self._deleted, self.metadata, groups))
 
     def _stored(self, **options: Any) -> pq.ParquetFile:

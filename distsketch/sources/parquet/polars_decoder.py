@@ -1,21 +1,25 @@
 """Decoding a column chunk with Polars, where that is faster than with Arrow.
 
-Arrow is slow to undo Snappy and gzip, and on decimals that are stored as fixed-length bytes. The
-choice rests on the footer and the size of the job alone, so a job always gets the same batches.
+Arrow is slow to undo Snappy and gzip, and on decimals that are stored as fixed-length bytes. But
+Polars is slow to import, so it serves a job that repays that, or a process that has it already.
+A job must get the same batches in any process. Numbers are cut alike by both decoders, and the
+choice for text rests on the footer and the size of the job alone.
 
 Polars decodes the chunks of one call side by side, on a pool of its own. So it gets several only
-where the job has all the cores, and else one at a time. It gets only pages that have no checksums
-and whose headers are sound. Arrow reads any other chunk, and one on which Polars fails, and says
-what is wrong with it.
+where the process may use all the cores, and else one at a time. It gets only pages that are sound.
+Arrow reads any other chunk, and one on which Polars fails, and says what is wrong with it.
 """
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distsketch.execution.runners import has_all_cores
 from distsketch.keys.arrays import value_type
 from distsketch.sources.parquet.file_schema import StoredColumn
 from distsketch.sources.parquet.leaves import leaf_types
@@ -25,11 +29,11 @@ if TYPE_CHECKING:
     import polars as pl
 
 # What Polars saves, in nanoseconds: on a decimal, and on a byte that is decompressed.
-_SAVED_ON_A_DECIMAL, _SAVED_ON_A_BYTE = 18, {"SNAPPY": 0.3, "GZIP": 0.3}
+_SAVED_ON_A_DECIMAL, _SAVED_ON_A_BYTE = 18, {"SNAPPY": 0.5, "GZIP": 0.3}
 # A chunk that compression leaves at this share of its size or more is undone by copying.
 _INCOMPRESSIBLE = 0.9
-# What it costs: each call, for which it also reads the footer again; and being imported at all.
-_CALL_COST, _FOOTER_BYTE_COST, _LEAST_SAVED_IN_A_JOB = 200_000, 1.5, 40_000_000
+# What it costs: each chunk, for which it also looks through the footer; and being imported at all.
+_CHUNK_COST, _FOOTER_BYTE_COST, _LEAST_SAVED_IN_A_JOB = 100_000, 0.25, 80_000_000
 _MOST_BYTES = 64 << 20  # Polars holds a chunk whole, with 16 bytes for each value.
 _VALUE_BYTES = 16
 _SAME_IN_POLARS = (
@@ -49,48 +53,70 @@ _VIEWS = {
 class PolarsDecoder:
     """Decodes the chunks of one open file, in a job that reads `job_rows` rows in all."""
 
-    def __init__(self, opened: OpenFile, job_rows: int, *, has_all_cores: bool = False) -> None:
-        self._opened, self._job_rows, self._has_all_cores = opened, job_rows, has_all_cores
+    def __init__(self, opened: OpenFile, job_rows: int) -> None:
+        self._opened, self._job_rows = opened, job_rows
 
     def suits(self, group: int, column: StoredColumn) -> bool:
-        """Whether Polars gives the same values of a chunk as Arrow does, and sooner."""
+        """Whether Polars gives the same values of a chunk as Arrow, and sooner once imported."""
         if not column.is_simple or column.repairs:
             return False
         chunk, type_ = self._chunk(group, column), column.raw_type
-        saved = _nanoseconds_saved(chunk, type_)
+        cost = _CHUNK_COST + _FOOTER_BYTE_COST * self._opened.metadata.serialized_size
         return (
-            saved > _CALL_COST + _FOOTER_BYTE_COST * self._opened.metadata.serialized_size
-            and saved * self._job_rows > _LEAST_SAVED_IN_A_JOB * chunk.num_values
+            _nanoseconds_saved(chunk, type_) > cost
             and chunk.total_uncompressed_size + _VALUE_BYTES * chunk.num_values <= _MOST_BYTES
-            and (type_ in _VIEWS or any(test(type_) for test in _SAME_IN_POLARS))
+            and (self._repays_import(group, column) if type_ in _VIEWS else _is_number(type_))
             and self._opened.is_plain
             and not self._has_offset_zone
         )
 
-    def decode(self, groups: Sequence[int], column: StoredColumn) -> pa.Array | None:
-        """Return consecutive chunks that `suits`, with text as views, or None for Arrow to."""
-        if not all(self._opened.has_plain_pages(self._chunk(group, column)) for group in groups):
-            return None
+    def decode(
+        self, spans: Sequence[Sequence[int]], columns: Sequence[StoredColumn]
+    ) -> Iterator[pa.Table]:
+        """Yield each span of consecutive row groups, of columns that `suits`, with text as views.
+
+        It stops early, or at once, where Arrow has to go on.
+        """
+        groups = [group for span in spans for group in span]
+        repaid = (self._repays_import(groups[0], column) for column in columns)
+        chunks = (self._chunk(group, column) for group in groups for column in columns)
+        is_wanted = "polars" in sys.modules or any(repaid)
+        if not is_wanted or not all(map(self._opened.has_sound_pages, chunks)):
+            return
         import polars as pl
 
-        calls = [groups] if self._has_all_cores else [[group] for group in groups]
-        try:
-            parts = [part for own in calls for part in self._decoded(own, column.path[0]).chunks]
-            values = parts[0] if len(parts) == 1 else pa.concat_arrays(parts)
-        except (Exception, pl.exceptions.PanicException):
-            return None
-        expected = _VIEWS.get(column.raw_type) or value_type(column.raw_type)
-        is_whole = len(values) == self._opened.rows_in(groups)
-        return values if is_whole and values.type == expected else None
+        types = [_VIEWS.get(each.raw_type) or value_type(each.raw_type) for each in columns]
+        tables, parts = self._tables(groups, columns), list[pa.Table]()
+        with suppress(Exception, pl.exceptions.PanicException):
+            for rows in map(self._opened.rows_in, spans):
+                while sum(map(len, parts)) < rows:
+                    parts.append(next(tables))
+                table = pa.concat_tables(parts)
+                if table.schema.types != types:
+                    return
+                parts = [table[rows:]] if len(table) > rows else []
+                yield table[:rows]
 
-    def _decoded(self, groups: Sequence[int], name: str) -> pa.ChunkedArray:
+    def _tables(self, groups: list[int], columns: Sequence[StoredColumn]) -> Iterator[pa.Table]:
+        if not has_all_cores():
+            for group in groups:
+                yield _as_table(self._rows([group], [c]).collect().to_series() for c in columns)
+        elif len(groups) == 1:
+            yield _as_table(self._rows(groups, columns).collect())
+        else:  # It decodes ahead, and so no core waits for another.
+            yield from map(_as_table, self._rows(groups, columns).collect_batches())
+
+    def _rows(self, groups: list[int], columns: Sequence[StoredColumn]) -> "pl.LazyFrame":
         import polars as pl
 
-        first_row, rows = self._opened.rows_in(range(groups[0])), self._opened.rows_in(groups)
-        column = pl.nth(self._frame.collect_schema().names().index(name))
-        frame = self._frame.select(column).slice(first_row, rows).collect()
-        # Not `pa.table`, which imports pandas.
-        return pa.RecordBatchReader.from_stream(frame).read_all().column(0)
+        names = self._frame.collect_schema().names()
+        frame = self._frame.select(pl.nth(names.index(column.path[0])) for column in columns)
+        return frame.slice(self._opened.first_rows[groups[0]], self._opened.rows_in(groups))
+
+    def _repays_import(self, group: int, column: StoredColumn) -> bool:
+        chunk = self._chunk(group, column)
+        saved = _nanoseconds_saved(chunk, column.raw_type)
+        return bool(saved * self._job_rows > _LEAST_SAVED_IN_A_JOB * chunk.num_values)
 
     def _chunk(self, group: int, column: StoredColumn) -> pq.ColumnChunkMetaData:
         return self._opened.metadata.row_group(group).column(column.leaves[0])
@@ -108,6 +134,15 @@ class PolarsDecoder:
         # Given a file object, Polars would map it, and crash if it were then cut short.
         path = self._opened.path_of_this_version
         return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+
+
+def _as_table(columns: Iterable["pl.Series"]) -> pa.Table:
+    """Take columns one by one, since Polars would copy a frame's chunks into one."""
+    return pa.Table.from_pydict({series.name: pa.chunked_array(series) for series in columns})
+
+
+def _is_number(type_: pa.DataType) -> bool:
+    return any(test(type_) for test in _SAME_IN_POLARS)
 
 
 def _nanoseconds_saved(chunk: pq.ColumnChunkMetaData, type_: pa.DataType) -> float:

@@ -51,7 +51,6 @@ class ReadPlan:
     # Whether the weights are floats. Their sum depends on its order, so skipping a row group
     # must change no shard or batch of the others.
     in_fixed_order: bool
-    has_all_cores: bool  # Whether the process that reads may use every core of its machine.
 
 
 def read_shard(pieces: Sequence[Piece], plan: ReadPlan) -> Iterator[Batch]:
@@ -126,12 +125,11 @@ class _PieceReader:
         self._piece, self._plan, self._opened = piece, plan, opened
         self._source = str(piece.file.location)
         self._last_fetched: int | None = None  # The last span whose later columns were read.
-        metadata = opened.metadata
-        self._sizes = [metadata.row_group(g).num_rows for g in range(metadata.num_row_groups)]
-        if sum(self._sizes[g] for g in piece.groups if g < len(self._sizes)) != piece.rows:
+        sizes = opened.group_rows
+        if sum(sizes[group] for group in piece.groups if group < len(sizes)) != piece.rows:
             raise _changed(piece.file)
         self._columns = _FileColumns(piece.file, plan, opened)
-        self._polars = PolarsDecoder(opened, plan.rows, has_all_cores=plan.has_all_cores)
+        self._polars = PolarsDecoder(opened, plan.rows)
 
     def batches(self) -> Iterator[Batch]:
         pairs = zip(self._piece.groups, self._piece.queries, strict=True)
@@ -148,7 +146,7 @@ class _PieceReader:
         spans = list(self._spans(groups, is_filtered=is_filtered))
         for number, span in enumerate(spans):
             others = Cursor(self._fetched(rest, spans, number)) if rest.leaves else None
-            rows_before, start = sum(self._sizes[: span[0]]), 0
+            rows_before, start = self._opened.first_rows[span[0]], 0
             for rows in first.batches(span):
                 yield from self._selected(query, rows, others, rows_before + start, start)
                 start += rows.count
@@ -192,15 +190,7 @@ class _PieceReader:
         least = _LEAST_SPAN_ROWS if is_filtered else self._piece.rows
         if self._plan.in_fixed_order and self._plan.query.filters:
             least = 1
-        span: list[int] = []
-        rows = 0
-        for group in groups:
-            if span and (rows >= least or group != span[-1] + 1):
-                yield span
-                span, rows = [], 0
-            span.append(group)
-            rows += self._sizes[group]
-        yield span
+        return self._opened.spans(groups, least)
 
     def _fetched(
         self, reader: ColumnReader, spans: list[list[int]], number: int
