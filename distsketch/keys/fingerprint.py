@@ -33,7 +33,7 @@ def fingerprints(array: pa.Array) -> Array:
     dtype = np.int64 if array.type in (pa.large_string(), pa.large_binary()) else np.int32
     ends = np.frombuffer(offsets, dtype, array.offset + len(array) + 1)[array.offset :]
     content = np.frombuffer(data or b"", np.uint8)
-    return _hash_all(frozen(content), frozen(ends.astype(np.int64, copy=False)))
+    return _hash_all(frozen(content), frozen(ends))
 
 
 def _fingerprints_of_views(array: pa.Array) -> Array:
@@ -91,12 +91,15 @@ def _round(state: Word, word: Word) -> Word:
 
 
 @helper
+def _with_lane(state: Word, lane: Word) -> Word:
+    return (state ^ _round(u64(0), lane)) * _P1 + _P4
+
+
+@helper
 def _joined(a: Word, b: Word, c: Word, d: Word) -> Word:
     """Join the four lanes that take input of 32 bytes or more."""
     state = _rotate(a, 1) + _rotate(b, 7) + _rotate(c, 12) + _rotate(d, 18)
-    for lane in (a, b, c, d):
-        state = (state ^ _round(u64(0), lane)) * _P1 + _P4
-    return state
+    return _with_lane(_with_lane(_with_lane(_with_lane(state, a), b), c), d)
 
 
 @helper
@@ -113,29 +116,29 @@ def _avalanche(state: Word) -> Word:
 
 
 @helper
-def _stripes(at: int, end: int) -> Word:
-    """Hash the whole stripes of 32 bytes between two addresses."""
-    a, b, c, d = _P1 + _P2, _P2, u64(0), u64(0) - _P1
-    while at + 32 <= end:
-        a, b = _round(a, _read64(at)), _round(b, _read64(at + 8))
-        c, d = _round(c, _read64(at + 16)), _round(d, _read64(at + 24))
-        at += 32
-    return _joined(a, b, c, d)
+def _hash_block(starts: Array, lengths: Array, hashes: Array, words: Array) -> None:
+    """Hash the texts at some addresses. `words` is room for eight of each.
 
-
-@helper
-def _hash_block(starts: Array, lengths: Array, hashes: Array, tails: Array) -> None:
-    """Hash the texts at some addresses. `tails` is room for four words of each.
-
-    Lengths come in no pattern, so a branch on one is costly. After its stripes, each text has under
-    32 bytes left. Those are copied out, and then every text takes every step, several at a time,
-    and keeps the outcome only of the steps that it has bytes for.
+    Lengths come in no pattern, so a branch on one is costly. Each text's four lanes, after its
+    stripes, are copied out, and so are the under 32 bytes that are left. Then every text takes
+    every step that some text needs, several at a time, and keeps the outcome only of its own.
     """
-    first, second, third, last = tails[0], tails[1], tails[2], tails[3]
+    a, b, c, d = words[0], words[1], words[2], words[3]
+    first, second, third, last = words[4], words[5], words[6], words[7]
+    any_length = 0  # Has each bit that some length has.
     for i in range(len(hashes)):
+        any_length |= lengths[i]
+    for i in range(len(hashes) if any_length >= 32 else 0):
+        w, x, y, z = _P1 + _P2, _P2, u64(0), u64(0) - _P1
+        at, end = starts[i], starts[i] + lengths[i]
+        while at + 32 <= end:
+            w, x = _round(w, _read64(at)), _round(x, _read64(at + 8))
+            y, z = _round(y, _read64(at + 16)), _round(z, _read64(at + 24))
+            at += 32
+        a[i], b[i], c[i], d[i] = w, x, y, z
+    for i in range(len(hashes) if any_length & 31 else 0):
         at, length = starts[i], lengths[i]
         end = at + length
-        hashes[i] = (_stripes(at, end) if length >= 32 else _P5) + u64(length)
         if length >= 8:  # No read goes past the end.
             at += length & ~31
             first[i], second[i] = _read64(min(at, end - 8)), _read64(min(at + 8, end - 8))
@@ -146,17 +149,26 @@ def _hash_block(starts: Array, lengths: Array, hashes: Array, tails: Array) -> N
             for byte in range(length):
                 word |= _read8(at + byte) << u64(8 * byte)
             last[i] = word
+    hashes[:] = _P5
+    for i in range(len(hashes) if any_length >= 32 else 0):
+        hashes[i] = _chosen(lengths[i] >= 32, _joined(a[i], b[i], c[i], d[i]), _P5)
     for i in range(len(hashes)):
-        state, left, word = hashes[i], lengths[i] & 31, last[i]
+        hashes[i] += u64(lengths[i])
+    for i in range(len(hashes) if any_length & 24 else 0):
+        state, left = hashes[i], lengths[i] & 31
         state = _chosen(left >= 8, _with_word(state, first[i]), state)
         state = _chosen(left >= 16, _with_word(state, second[i]), state)
-        state = _chosen(left >= 24, _with_word(state, third[i]), state)
+        hashes[i] = _chosen(left >= 24, _with_word(state, third[i]), state)
+    for i in range(len(hashes) if any_length & 7 else 0):
+        state, left, word = hashes[i], lengths[i] & 7, last[i]
         with_half = _rotate(state ^ (word & u64(2**32 - 1)) * _P1, 23) * _P2 + _P3
         state, word = _chosen(left & 4 > 0, with_half, state), word >> u64(8 * (left & 4))
         for byte in range(3):
             with_byte = _rotate(state ^ (word >> u64(8 * byte) & u64(255)) * _P5, 11) * _P1
             state = _chosen(left & 3 > byte, with_byte, state)
-        hashes[i] = _avalanche(state)
+        hashes[i] = state
+    for i in range(len(hashes)):
+        hashes[i] = _avalanche(hashes[i])
 
 
 @helper
@@ -168,12 +180,12 @@ def _chosen(condition: bool, if_true: Word, if_false: Word) -> Word:
 def _hash_all(content: Array, ends: Array) -> Array:
     """Hash `content[ends[i] : ends[i + 1]]` for each i."""
     hashes, base = np.empty(len(ends) - 1, np.uint64), i64(content.ctypes.data)
-    spans, tails = np.empty((2, _BLOCK), np.int64), np.zeros((4, _BLOCK), np.uint64)
+    spans, words = np.empty((2, _BLOCK), np.int64), np.zeros((8, _BLOCK), np.uint64)
     for start in range(0, len(hashes), _BLOCK):
         block, own = hashes[start : start + _BLOCK], ends[start:]
         for i in range(len(block)):
             spans[0, i], spans[1, i] = base + own[i], own[i + 1] - own[i]
-        _hash_block(spans[0], spans[1], block, tails)
+        _hash_block(spans[0], spans[1], block, words)
     return hashes
 
 
@@ -181,7 +193,7 @@ def _hash_all(content: Array, ends: Array) -> Array:
 def _hash_views(views: Array, buffers: Array) -> Array:
     """Hash Arrow's views: a length, and then a short text itself, or where a long one is."""
     hashes = np.empty(len(views), np.uint64)
-    spans, tails = np.empty((2, _BLOCK), np.int64), np.zeros((4, _BLOCK), np.uint64)
+    spans, words = np.empty((2, _BLOCK), np.int64), np.zeros((8, _BLOCK), np.uint64)
     for start in range(0, len(hashes), _BLOCK):
         block, own = hashes[start : start + _BLOCK], views[start:]
         base = i64(own.ctypes.data)
@@ -189,7 +201,7 @@ def _hash_views(views: Array, buffers: Array) -> Array:
             is_long = own[i, 0] > 12
             outside = buffers[u64(own[i, 2]) * u64(is_long)] + i64(own[i, 3])
             spans[0, i], spans[1, i] = outside if is_long else base + 16 * i + 4, own[i, 0]
-        _hash_block(spans[0], spans[1], block, tails)
+        _hash_block(spans[0], spans[1], block, words)
     return hashes
 
 

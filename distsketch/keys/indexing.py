@@ -215,9 +215,7 @@ def _numbered_keys(type_: KeyType, array: pa.Array) -> Keys:
             indices[far] = fingerprints(spell(far)[0])
     else:
         indices = numbers.view(u64)
-    if array.type.bit_width == 64 or zeros:  # No narrower number reaches that index.
-        _refuse_null_index(indices)
-    negatives = type_.kind == "integer" and bool(numbers.min(initial=0) < 0)
+    negatives = _refuse_null_index(indices) and type_.kind == "integer" and numbers.dtype != u64
     return Keys((type_,), _with_nulls(indices, array), spell, need_names, negatives)
 
 
@@ -258,11 +256,23 @@ def _with_nulls(indices: Array, array: pa.Array) -> Array:
     return np.where(null_mask(array), u64(NULL_INDEX), indices) if array.null_count else indices
 
 
-def _refuse_null_index(indices: Array) -> None:
-    if (indices == u64(NULL_INDEX)).any():
+def _refuse_null_index(indices: Array) -> bool:
+    """Return whether any index has its top bit set, which the same look shows."""
+    has_null, has_top_bit = _look_over(frozen(indices))
+    if has_null:
         raise DistsketchError(
             f"The key {NULL_INDEX} is the one 64-bit value that stands for null. Pass keys as text."
         )
+    return has_top_bit
+
+
+@kernel
+def _look_over(indices: Array) -> tuple[bool, bool]:
+    has_null, bits = False, u64(0)
+    for row in range(len(indices)):
+        has_null |= indices[row] == u64(NULL_INDEX)
+        bits |= indices[row]
+    return has_null, bits >= u64(TOP_BIT)
 
 
 @kernel

@@ -132,4 +132,6 @@ def test_the_fingerprint_is_xxh64():
     assert fingerprints(pa.array(values)[1:]).tolist() == [
         xxhash.xxh64_intdigest(value) for value in values[1:]
     ]
+    for value in values:  # Steps that no text of a block needs are left out.
+        assert fingerprints(pa.array([value] * 9)).tolist() == [xxhash.xxh64_intdigest(value)] * 9
     assert fingerprints(pa.array([""]))[0] == xxhash.xxh64_intdigest(b"")
