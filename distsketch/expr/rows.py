@@ -11,10 +11,13 @@ from numpy.typing import NDArray
 from distsketch.errors import DistsketchError
 from distsketch.expr.tree import ExpressionError, Input
 from distsketch.expr.values import booleans, is_true, null, takeable
+from distsketch.jit import Array, frozen, kernel, u64
+from distsketch.jit.instructions import lowest_bit
 from distsketch.keys.arrays import from_numpy
 
 # Above this share of rows, Arrow's filter copies long runs. Below it, a list of rows is faster.
 _MOSTLY = 0.9
+_LEAST_ROWS = 1 << 14  # Fewer do not repay loading a kernel.
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Rows:
             return self
         if count > _MOSTLY * self.count:
             return Rows({name: takeable(a).filter(keep) for name, a in self.arrays.items()}, count)
-        rows = from_numpy(np.flatnonzero(is_true(keep)))
+        rows = from_numpy(_true_places(keep, count))
         return Rows({name: takeable(a).take(rows) for name, a in self.arrays.items()}, count)
 
     def retried(
@@ -48,6 +51,30 @@ class Rows:
         needed = booleans(is_needed)
         positions = pc.if_else(needed, from_numpy(np.cumsum(is_needed) - 1), null(pa.int64()))
         return compute(self.where(needed)).take(positions)
+
+
+def _true_places(mask: pa.Array, count: int) -> Array:
+    """Return the places of the `count` values of a mask that are true."""
+    if len(mask) < _LEAST_ROWS or mask.null_count or mask.offset % 8:
+        return np.flatnonzero(is_true(mask))
+    words = np.zeros(-(-len(mask) // 64), u64)
+    size = -(-len(mask) // 8)
+    words.view(np.uint8)[:size] = np.frombuffer(mask.buffers()[1], np.uint8, size, mask.offset // 8)
+    return _first_bits(frozen(words), count)
+
+
+@kernel
+def _first_bits(words: Array, count: int) -> Array:
+    """Return the places of the first bits that are set. Four are written at a time, set or not."""
+    places, end = np.empty(count + 2 * 64, np.int32), 0
+    for number in range(len(words)):
+        word = words[number]
+        while word:
+            for _ in range(4):
+                places[u64(end)] = 64 * number + lowest_bit(word)
+                end += word != 0
+                word &= word - u64(1)
+    return places[:count]
 
 
 def all_of(

@@ -4,6 +4,7 @@ import datetime as dt
 import pickle
 from decimal import Decimal
 
+import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 from distsketch import DistsketchError
 from distsketch.expr.query import Query
+from distsketch.expr.rows import Rows
 from distsketch.expr.verdicts import Bounds, Ranges, Verdict, by_bounds
 from distsketch.keys.arrays import unwrapped
 from distsketch.keys.headings import heading
@@ -159,3 +161,12 @@ def test_comparisons_with_constants_decide_all_that_they_can(where):
 def test_a_float_may_be_nan_whatever_its_bounds():
     assert Verdict.NEVER not in verdicts_and_passes("odd > 5 or odd is null")[0]
     assert Verdict.ALWAYS not in verdicts_and_passes("odd < 5")[0]
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.3, 0.89])
+@pytest.mark.parametrize("start", [0, 3, 16])
+def test_a_mask_picks_its_own_rows_and_none_after_its_end(share, start):
+    chosen = np.random.default_rng(0).random(40_000) < share
+    chosen[30_001 + start :] = True
+    mask, numbers = pa.array(chosen).slice(start, 30_001), pa.array(np.arange(30_001))
+    assert Rows.of({"n": numbers}).where(mask).arrays["n"] == numbers.filter(mask)

@@ -5,11 +5,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsketch.expr.values import booleans
-from distsketch.jit import Array, frozen, kernel
+from distsketch.jit import Array, frozen, kernel, u64
+from distsketch.jit.instructions import STRIDE, lowest_bit, matches
 from distsketch.keys.arrays import null_mask
 
 _LEAST_ROWS = 1 << 12  # Fewer do not repay loading the kernel.
-_BLOCK = 4096  # Bytes that are screened at a time, so that their flags stay in the cache.
+_LEAP = 17  # Rows that are passed at a time, in the search for the one that holds a place.
 
 
 def contains(texts: pa.Array, wanted: str) -> pa.Array:
@@ -28,26 +29,27 @@ def contains(texts: pa.Array, wanted: str) -> pa.Array:
 @kernel
 def _search(data: Array, starts: Array, needle: Array) -> Array:
     """Screen all the bytes for the needle's first and last, and check only those places."""
-    found, row = np.zeros(len(starts) - 1, np.bool_), 0
-    flags, last = np.zeros(_BLOCK, np.uint8), len(needle) - 1
-    words, first_byte, last_byte = flags.view(np.uint64), needle[0], needle[last]
-    for block in range(starts[0], starts[-1] - last, _BLOCK):
-        size = min(_BLOCK, starts[-1] - last - block)
-        heads, tails = data[block : block + size], data[block + last : block + last + size]
-        for at in range(size):
-            flags[at] = (heads[at] == first_byte) & (tails[at] == last_byte)
-        for word in range((size + 7) // 8):
-            if not words[word]:
-                continue
-            for at in range(8 * word, min(8 * word + 8, size)):
-                if not flags[at]:
-                    continue
-                while starts[row + 1] <= block + at:
-                    row += 1
-                if found[row] or block + at + last >= starts[row + 1]:
-                    continue
-                same = 1
-                while same < last and data[block + at + same] == needle[same]:
+    found, row, last = np.zeros(len(starts) - 1, np.bool_), 0, len(needle) - 1
+    end = starts[-1] - last
+    for stride in range(starts[0], end, STRIDE):
+        if stride + STRIDE <= end:
+            heads = matches(data, stride, (needle[0],))
+            places = heads & matches(data, stride + last, (needle[last],))
+        else:  # No read may go past the end, so each of the last places is checked.
+            places = (u64(1) << u64(end - stride)) - u64(1)
+        while places:
+            at = stride + lowest_bit(places)
+            places &= places - u64(1)
+            while row + _LEAP < len(found) and starts[row + _LEAP] <= at:
+                row += _LEAP
+            ends = starts[row + 1 : row + _LEAP]
+            for place in range(len(ends)):  # Without a branch, as the count has no pattern.
+                row += ends[place] <= at
+            same = 0
+            if at + last < starts[row + 1] and not found[row]:
+                while same <= last and data[at + same] == needle[same]:
                     same += 1
-                found[row] = same >= last
+            if same > last:  # The rest of the row need not be looked at.
+                found[row], left = True, starts[row + 1] - stride
+                places &= ~u64(0) << u64(left) if left < STRIDE else u64(0)
     return found

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from distsketch.errors import UsageError, count
 from distsketch.jit import Array, inlined, kernel, u64
-from distsketch.jit.instructions import lowest_bit
+from distsketch.jit.instructions import STRIDE, lowest_bit, matches
 from distsketch.sources.text.content import ENCODING_ADVICE, Content, Fault, bytes_at
 from distsketch.sources.text.fields import (
     CR,
@@ -25,7 +25,6 @@ from distsketch.sources.text.fields import (
     PLAIN,
     QUOTE,
     SPACE,
-    STRIDE,
     TAB,
     Fields,
     Head,
@@ -33,7 +32,6 @@ from distsketch.sources.text.fields import (
     buffer_of,
     empty_tables,
     first_lines,
-    matches,
     whole_lines,
 )
 from distsketch.sources.text.header import find_header, is_padded, total_label

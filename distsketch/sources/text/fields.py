@@ -8,21 +8,17 @@ import codecs
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from distsketch.expr.values import TEXT
-from distsketch.jit import Array, Word, i64, kernel
+from distsketch.jit import Array, i64, kernel
+from distsketch.jit.instructions import STRIDE, copy_stride
 from distsketch.sources.batch_sizes import BATCH_ROWS
 from distsketch.sources.text.content import ENCODING_ADVICE, Content, Fault, bytes_at
 
-# Kernels look at so many bytes at a time, so a buffer has as many to spare after its text.
-STRIDE = 64
 # The forms of a field. The bytes of a plain one are its value, and its format decodes the others.
 NULL, PLAIN, ESCAPED, NESTED = range(4)
 LF, CR, QUOTE, SPACE, TAB = b'\n\r" \t'
@@ -127,43 +123,6 @@ def column_of(text: Array, spans: Array, column: int) -> tuple[pa.Array, Array]:
     valid = None if forms.all() else pa.py_buffer(np.packbits(forms, bitorder="little"))
     buffers = [valid, pa.py_buffer(offsets), characters.slice(0, int(offsets[-1]))]
     return pa.Array.from_buffers(TEXT, len(spans), buffers), forms
-
-
-def _stride_at(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(
-        builder.gep(data, [at]), ir.VectorType(ir.IntType(8), STRIDE).as_pointer()
-    )
-
-
-def _matches(_: Any, text: Any, at: Any, wanted: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, lanes = (ir.VectorType(ir.IntType(bits), STRIDE) for bits in (8, 32))
-        pointer = _stride_at(context, builder, text, arguments[0], arguments[1])
-        stride, found = builder.load(pointer, align=1), ir.IntType(STRIDE)(0)
-        for place in range(len(wanted)):
-            byte = builder.trunc(builder.extract_value(arguments[2], place), ir.IntType(8))
-            one = builder.insert_element(vector(None), byte, ir.IntType(32)(0))
-            equal = builder.icmp_unsigned(
-                "==", stride, builder.shuffle_vector(one, one, lanes(None))
-            )
-            found = builder.or_(found, builder.bitcast(equal, ir.IntType(STRIDE)))
-        return found
-
-    return types.uint64(text, types.int64, wanted), build
-
-
-def _copy_stride(_: Any, source: Any, start: Any, target: Any, at: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        stride = builder.load(_stride_at(context, builder, source, *arguments[:2]), align=1)
-        builder.store(stride, _stride_at(context, builder, target, *arguments[2:]), align=1)
-
-    return types.void(source, types.int64, target, types.int64), build
-
-
-# In kernels: a bit for each of the STRIDE bytes from a place on, set if it is one of some bytes.
-matches: Callable[[Array, int, tuple[int, ...]], Word] = intrinsic(_matches)
-copy_stride: Callable[[Array, int, Array, int], None] = intrinsic(_copy_stride)
 
 
 @kernel

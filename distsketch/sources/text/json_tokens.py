@@ -3,7 +3,7 @@
 import numpy as np
 
 from distsketch.jit import Array, i64, inlined, u64
-from distsketch.jit.instructions import lowest_bit
+from distsketch.jit.instructions import STRIDE, lowest_bit, matches
 from distsketch.sources.text.fields import (
     CR,
     ESCAPED,
@@ -12,9 +12,7 @@ from distsketch.sources.text.fields import (
     PLAIN,
     QUOTE,
     SPACE,
-    STRIDE,
     TAB,
-    matches,
 )
 
 LOWER_CASE = 0x20  # The bit that makes an ASCII letter small.

@@ -19,6 +19,7 @@ from distsketch.expr.readings import read_as, with_points
 from distsketch.expr.tree import ExpressionError
 from distsketch.expr.values import NUMBERS, booleans, kind
 from distsketch.jit import Array
+from distsketch.jit.instructions import STRIDE
 from distsketch.keys.arrays import from_numpy
 from distsketch.sources.batch_sizes import BATCH_ROWS
 from distsketch.sources.datafile import DataFile
@@ -29,7 +30,6 @@ from distsketch.sources.text.fields import (
     ESCAPED,
     LF,
     NESTED,
-    STRIDE,
     Fields,
     Format,
     Splitter,
