@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Extent:
             min(self.mass + other.mass, _LARGEST_MASS),
         )
 
-    @property
+    @cached_property
     def exponent(self) -> int:
         """The power of two that the lowest bit stands for."""
         if self.kind != "float":
@@ -57,13 +58,13 @@ class Extent:
         last_bit = math.frexp(min(self.smallest, 1.0))[1] - 53
         return _GRID + (last_bit - _GRID) // 64 * 64
 
-    @property
+    @cached_property
     def words(self) -> int:
         """How many words a sum takes, with its sign."""
         bits = math.frexp(1.01 * self.mass * 10.0**self.scale)[1] + 1 - self.exponent
         return max(1, -(-bits // 64))
 
-    @property
+    @cached_property
     def layout(self) -> tuple[str, int, int, int]:
         """What two sums must share to be added word by word."""
         return self.kind, self.scale, self.exponent, self.words
@@ -94,6 +95,10 @@ class ExactSums:
 
     def take(self, rows: Array) -> "ExactSums":
         return replace(self, words=self.words.take(rows, axis=2))
+
+    def nonzero(self) -> Array:
+        """Return a mask of the rows that have a sum other than zero."""
+        return np.asarray(self.words.any(axis=(0, 1)))
 
     def suiting(self, extent: Extent) -> "ExactSums":
         """Return the same sums in the words of a wider extent."""

@@ -40,9 +40,10 @@ _LEAST_SLOTS, _FIRST_SLOTS, _CACHED_SLOTS, _MOST_SLOTS = 1 << 8, 1 << 12, 1 << 2
 _LOAD, _LAST_LOAD, _CLOSED_LOAD = 0.6, 0.8, 0.3
 # Room for lines takes no memory until it is written to, so it is reserved far ahead.
 _RESERVED = 16
-# Numbered keys get a line for every number in their range, if that is at most so many batches long.
-# A range that has to grow gets this share more at that end.
-_RANGE_BATCHES, _MARGIN = 16, 1 / 64
+# Where the keys are one in so many of the numbers in their range, each of those gets a line.
+_SPARSEST = 8
+# A range that has to grow gets a share more at that end: a small one, and then larger ones.
+_FIRST_MARGIN, _LAST_MARGIN = 1 / 256, 1 / 2
 _LINES_READ_AT_ONCE = 1 << 15
 
 
@@ -61,16 +62,19 @@ class Entries(NamedTuple):
 class SumTable:
     """Admits keys as they come, until it is full or is closed. So each sum has all its key's rows.
 
-    A key that it does not hold while it is open has sums of zero, and it may hold some such keys.
+    If it `fills` a short range of keys, it also holds those that never came, with sums of zero.
     It widens itself for more columns, and for larger or finer weights. It takes at most
     `most_bytes`, but for a moment as it grows, and unless it has to widen when it is near that.
     """
 
-    def __init__(self, most_bytes: int, columns: int = 1, *, tagged: bool = False) -> None:
+    def __init__(
+        self, most_bytes: int, columns: int = 1, *, tagged: bool = False, fills: bool = True
+    ) -> None:
         self.most_bytes, self.is_open = most_bytes, True
         self.extent, self._columns, self._start = Extent(), columns, 1 + tagged
         self._lines, self._end = np.zeros((FIRST_LINE, self._width), u64), FIRST_LINE
-        self._directory, self._longest_range = NO_DIRECTORY, 0
+        self._directory, self._is_filled, self._margin = NO_DIRECTORY, False, _FIRST_MARGIN
+        self._may_fill, self._next_look = fills and not tagged, 0
 
     def __len__(self) -> int:
         return self._end - FIRST_LINE
@@ -102,7 +106,8 @@ class SumTable:
         indices, sums = frozen(entries.indices), entries.sums.suiting(extent)
         tags = indices[:0] if entries.tags is None else frozen(entries.tags)
         given, start = (indices, tags, frozen(sums.words)), self._start + sums.first * extent.words
-        is_in_range = self.is_sorted and len(indices) > 0 and self._arrange_for(indices.view(i64))
+        may_change = self.is_sorted or (self.is_open and len(self) >= self._next_look)
+        is_in_range = may_change and len(indices) > 0 and self._arrange_for(indices.view(i64))
         fates, row = np.empty(len(indices), np.uint8), 0
         while True:
             limit = self._limit if self.is_open else 0
@@ -162,6 +167,10 @@ class SumTable:
         self._index(end / _CLOSED_LOAD if close else slots)
 
     @property
+    def _keys(self) -> Array:
+        return np.asarray(self._lines[FIRST_LINE : self._end, 0].view(i64))
+
+    @property
     def _width(self) -> int:
         return self._start + self._columns * self.extent.words
 
@@ -184,28 +193,40 @@ class SumTable:
         return min(len(self._lines), most_lines)
 
     def _arrange_for(self, keys: Array) -> bool:
-        """Stay sorted for some keys, or get a directory. Return whether a range has them all."""
+        """Choose how to find some keys. Return whether a range of lines has them all."""
         least, greatest, ascend = survey(keys)
-        held = self._lines[FIRST_LINE : self._end, 0].view(i64)
-        first, last = (int(held[0]), int(held[-1])) if len(held) else (least, least)
-        is_range = last - first + 1 == len(held)
-        if is_range and first <= least and greatest <= last:
+        if self.is_sorted:
+            held = self._keys
+            first, last = (int(held[0]), int(held[-1])) if len(held) else (least, least)
+            if last - first + 1 == len(held) and first <= least and greatest <= last:
+                return True
+            if ascend and least >= last:
+                return False
+        is_short = greatest - least < _SPARSEST * len(self)
+        if self._may_fill and is_short and self._fill(least, greatest):
             return True
-        if ascend and least >= last:
-            return False
-        longest = 0 if self._start > 1 else _RANGE_BATCHES * len(keys)
-        self._longest_range = max(self._longest_range, longest)
-        margin = int(_MARGIN * len(held))
+        if self.is_sorted:
+            self.keep(lambda part: part.sums.nonzero() | (not self._is_filled), close=False)
+        self._next_look = 2 * len(self)
+        return False
+
+    def _fill(self, least: int, greatest: int) -> bool:
+        """Give a line to each number of a range that reaches these, if few would be wasted."""
+        held, lines = self._keys, self._lines[FIRST_LINE : self._end]
+        first, last = int(held.min()), int(held.max())
+        margin = int(self._margin * (last - first))
         first = first if first <= least else max(least - margin, -(2**63))
         last = last if last >= greatest else min(greatest + margin, 2**63 - 1)
-        if last - first < min(self._longest_range, self._largest[0] - FIRST_LINE):
-            lines = np.zeros((FIRST_LINE + last - first + 1, self._width), u64)
-            lines[FIRST_LINE:, 0] = np.arange(last - first + 1) + first
-            lines[held - first + FIRST_LINE] = self._lines[FIRST_LINE : self._end]
-            self._lines, self._end = lines, len(lines)
-            return True
-        self.keep(lambda part: part.sums.words.any(axis=(0, 1)) | (not is_range), close=False)
-        return False
+        keys = len(held)
+        if self._is_filled:
+            keys = sum(int(part.sums.nonzero().sum()) for part in self.entries())
+        if last - first >= min(_SPARSEST * keys, self._largest[0] - FIRST_LINE):
+            return False
+        self._directory, self._end = NO_DIRECTORY, FIRST_LINE + last - first + 1
+        self._lines = np.zeros((self._end, self._width), u64)
+        _lay_out(self._lines, first, lines)
+        self._is_filled, self._margin = True, min(4 * self._margin, _LAST_MARGIN)
+        return True
 
     def _grow(self) -> None:
         """Make room for another key, or else close."""
@@ -232,6 +253,17 @@ def _read(lines: Array, start: int, columns: int, extent: Extent) -> Entries:
     words = _by_word(frozen(lines))
     sums = ExactSums(words[start:].reshape(columns, extent.words, len(lines)), extent)
     return Entries(words[0], sums, words[1] if start > 1 else None)
+
+
+@kernel
+def _lay_out(lines: Array, first: int, old: Array) -> None:
+    """Give new lines the indices from `first` on, and the sums that some old lines have."""
+    for line in range(FIRST_LINE, len(lines)):
+        lines[line, 0] = first + (line - FIRST_LINE)
+    for row in range(len(old)):
+        line = i64(old[row, 0]) - first + FIRST_LINE
+        for word in range(1, lines.shape[1]):
+            lines[line, word] = old[row, word]
 
 
 @kernel

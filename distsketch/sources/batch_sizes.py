@@ -73,17 +73,20 @@ def _has_dictionary(kind: pa.DataType) -> bool:
 _ROWS, _BYTES = 1 << 20, 32 << 20
 
 
-def gathered(batches: Iterable[Batch]) -> Iterator[Batch]:
+def gathered(batches: Iterable[Batch], least_rows: int = _ROWS) -> Iterator[Batch]:
     """Yield the same rows in longer batches. Only batches of one file and one schema are joined."""
     run: list[Batch] = []
     rows = size = 0
     for batch in batches:
-        if run and (rows >= _ROWS or size >= _BYTES or shape_of(batch) != shape_of(run[0])):
+        if run and shape_of(batch) != shape_of(run[0]):
             yield from _joined(run)
             rows = size = 0
         run.append(batch)
         rows += len(batch.keys[0])
-        size += sum(column.nbytes for column in columns_of(batch))
+        size += sum(column.get_total_buffer_size() for column in columns_of(batch))
+        if rows >= least_rows or size >= _BYTES:
+            yield from _joined(run)
+            rows = size = 0
     yield from _joined(run)
 
 

@@ -251,3 +251,18 @@ def test_a_file_of_zeros_adds_nothing_to_tiny_floats(tmp_path, unit, zeros):
     write(tmp_path / "1.parquet", k=[1, 2], w=[unit, -2 * unit])
     write(tmp_path / zeros, k=[1, 3], w=[0.0, 0.0])
     assert as_dict(distsketch.top(tmp_path, "k", "w")) == {1: unit, 2: -2 * unit}
+
+
+def test_winners_that_come_late_in_different_shards_all_get_their_names(tmp_path, place):
+    rows = 2_400_000
+    numbers, weights, late = (
+        np.arange(rows),
+        np.ones(rows, np.int8),
+        np.arange(500_000, rows, 300_000),
+    )
+    weights[late] = 5
+    path = write(
+        tmp_path / "a.parquet", {"row_group_size": 10**5}, a=numbers, b=numbers % 7, w=weights
+    )
+    result = distsketch.top(path, ["a", "b"], "w", n=len(late), **place)
+    assert as_dict(result) == {(row, row % 7): 5 for row in late.tolist()}

@@ -109,3 +109,11 @@ def test_only_the_first_row_of_a_key_is_admitted():
     table, ones = SumTable(10**6), Amounts(np.ones(4, int))
     assert add(table, [0, 0, 7, 7], ones).tolist() == [ADMITTED, HELD, ADMITTED, HELD]
     assert add(table, [2**40, 0, 2**40, 3], ones).tolist() == [ADMITTED, HELD, HELD, ADMITTED]
+
+
+def test_a_table_that_fills_no_range_holds_just_the_keys_that_came():
+    table = SumTable(10**6, fills=False)
+    for keys in ([5], [3, 1, 3], [2**40, 2]):
+        add(table, keys, Amounts(np.zeros(len(keys), int)))
+    assert table.holds(np.arange(7, dtype=np.uint64)).tolist() == [0, 1, 1, 1, 0, 1, 0]
+    assert len(table) == 5

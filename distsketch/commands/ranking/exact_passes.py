@@ -19,7 +19,7 @@ from distsketch.commands.ranking import leaders
 from distsketch.commands.ranking.leaders import Count, Leaders, Overview
 from distsketch.commands.ranking.question import Question
 from distsketch.commands.ranking.running_totals import PassPlan, RunningTotals
-from distsketch.commands.ranking.selection import Selection, TurnRange
+from distsketch.commands.ranking.selection import Listed, Selection, TurnRange
 from distsketch.errors import DistsketchError
 from distsketch.execution.graph import Stage, step
 from distsketch.execution.runners import Runner, ThreadRunner
@@ -28,9 +28,11 @@ from distsketch.jit import Array, u64
 from distsketch.results.findings import Findings, Side
 from distsketch.sketch.bounds import LAST_TURN, Turns
 from distsketch.sketch.exact_sums import Extent
+from distsketch.sources.batch_sizes import gathered
 from distsketch.sources.dataset import ShardedScan
 
 _FILL = 0.95  # Of a table, by the range that is planned for it.
+_LEAST_BATCH_ROWS = 1 << 16  # What a filter leaves is joined, since each batch has a fixed cost.
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +146,8 @@ def read(
     """
     budget, in_place = runner.budget(question.memory), isinstance(runner, ThreadRunner)
     thread_bytes = budget.per_task if in_place else budget.per_task // 2
+    if in_place and isinstance(selection, Listed):
+        selection = replace(selection, met=set())
     plan = PassPlan(question.for_tasks, thread_bytes, selection, extent or Extent())
     lanes, tasks = list[Delayed](), []
     # A stream is read at once, so it comes first.
@@ -171,8 +175,9 @@ def _count_shard(
         totals = RunningTotals(earlier)
     else:
         totals = earlier if in_place else copy.deepcopy(earlier)
-    for batch in () if totals.is_done else batches:
+    for batch in () if totals.is_done else gathered(batches, _LEAST_BATCH_ROWS):
         totals.add(query, side, batch)
+        del batch  # It may be a view of a whole row group, which the next would then join.
         if totals.is_done:
             break
     return totals

@@ -103,7 +103,7 @@ def _has_few_changes(search: Search) -> bool:
 
 
 def _tell_cost(question: Question, runner: Runner, passes: int) -> None:
-    # A table's size is a power of two, and a pass fills about seven eighths of it.
+    # A pass fills about seven eighths of a table, whose room need not grow smoothly with memory.
     times = 2 ** math.ceil(math.log2(1.2 * (passes - 1) / (MOST_PASSES - 1)))
     memory = times * runner.budget(question.memory).total
     notes.tell(

@@ -32,7 +32,7 @@ from distsketch.sources.shard_encoder import blaming_columns, read_batch
 AFTER, BEFORE = 0, 1
 _Masks = dict[Side, Array | None]  # Which rows are on each side, with None for all.
 _UNLIMITED = 1 << 62
-# Of a thread's memory. While a table grows it takes half as much again.
+# Of a thread's memory. A table that widens, or fills a range, is held twice for a moment.
 _TABLE_SHARE, _BOUNDS_SHARE, _NAMES_SHARE = 0.55, 0.08, 0.08
 _LEAST_CELLS, _MOST_CELLS = 1 << 14, 1 << 22  # Fewer are no quicker, and more are slow to rank.
 _NAMED_KEYS = 1 << 17  # Or 16 for each key listed. Winners come early, or are named afterwards.
@@ -78,7 +78,7 @@ class RunningTotals:
         self.key_types: KeyTypes = ()
         room = _UNLIMITED if is_listed else plan.thread_bytes
         sides, tagged = 1 + question.has_sides, question.per is not None
-        self.table = SumTable(int(_TABLE_SHARE * room), sides, tagged=tagged)
+        self.table = SumTable(int(_TABLE_SHARE * room), sides, tagged=tagged, fills=not is_listed)
         self.table.widen(plan.extent)
         self.bounds: Bounds | None = None  # Of every key that is not in the table.
         most_names = _UNLIMITED if is_listed else max(_NAMED_KEYS, 16 * question.n)
@@ -104,7 +104,7 @@ class RunningTotals:
     def is_done(self) -> bool:
         """Whether no more rows can tell anything."""
         if isinstance(self.selection, Listed) and self.selection.for_names_only:
-            return len(self.table) == len(self.selection.indices)
+            return len(self.selection.met or self.table) == len(self.selection.indices)
         return False
 
     def add(self, query: Query, side: Side | None, batch: Batch) -> None:
@@ -186,6 +186,8 @@ class RunningTotals:
             Entries(indices[rows], sums, None if tags is None else tags[rows])
         )
         self.names.add(keys, lambda: rows[fates == ADMITTED])
+        if isinstance(selection, Listed) and selection.met is not None:
+            selection.met.update(indices[rows[fates == ADMITTED]].tolist())
 
     def _as_sums(self, weights: Amounts, masks: _Masks) -> ExactSums:
         """Put each row's weight in the columns of its sides."""
@@ -341,7 +343,7 @@ def _condensed(keys: Keys, sums: ExactSums) -> tuple[Keys, ExactSums] | None:
     """Sum the rows of each entry of a dictionary, or of each run of a sorted key, or else None."""
     if keys.codes is not None:
         sums = sums.by_code(keys.codes, len(keys.indices))
-        used = np.flatnonzero(sums.words.any(axis=(0, 1)))
+        used = np.flatnonzero(sums.nonzero())
         return replace(keys, codes=used), sums.take(used)
     first = keys.indices[:_ROWS_TO_SEE_RUNS]
     if np.count_nonzero(first[1:] != first[:-1]) > len(first) // 2:

@@ -30,6 +30,8 @@ class Listed:
 
     indices: Array
     for_names_only: bool  # Then one row of each is enough.
+    # If the threads of one process share this, the indices of which any of them has met a row.
+    met: set[int] | None = None
 
     def includes(self, indices: Array, groups: Array | None) -> Array:
         return np.asarray(self._table.find(indices) != NOWHERE)
