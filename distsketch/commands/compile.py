@@ -8,6 +8,7 @@ import logging
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -80,6 +81,8 @@ def _jobs(scratch: Path) -> Iterator[Job]:
         yield {"command": "encode", "datasets": many, "by": "coded", "output": folder, **columns}
         yield {"command": "history", "sketches": folder}
     yield {"command": "top", "datasets": many, "key": "coded", "where": "text like '%12%'"}
+    import_module("polars")  # With it at hand, a job this small uses it.
+    yield {"command": "top", "datasets": many, "key": "coded", "weight": "money"}
     pair = {"command": "compare", "before": few, "after": edited}
     yield {**pair, "round": 2}
     yield {**pair, "id": "coded", "tolerance": [0.1, "1s"], "memory": "100kB"}

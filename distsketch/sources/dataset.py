@@ -150,6 +150,13 @@ class ShardedScan(Scan):
     def shards(self, least_rows: int) -> list[Shard]:
         """Cut the rows into shards. The cuts never depend on the cluster."""
 
+    def shards_for(self, lanes: int) -> list[Shard]:
+        """Cut the rows into shards that some threads can share equally, for sums that are exact."""
+        shards = self.shards(LEAST_SHARD_ROWS)
+        if self.rows and len(shards) > lanes and len(shards) % lanes:
+            return self.shards(-(-self.rows // (len(shards) // lanes * lanes)))
+        return shards
+
     def tasks(
         self,
         name: str,
@@ -171,9 +178,7 @@ class ShardedScan(Scan):
         lanes: int,
         earlier: Sequence[Delayed] = (),
     ) -> tuple[list[Delayed], list[Delayed]]:
-        shards = self.shards(LEAST_SHARD_ROWS) or [Shard(tuple)]
-        if self.rows and len(shards) > lanes and len(shards) % lanes:  # Make the chains equal.
-            shards = self.shards(-(-self.rows // (len(shards) // lanes * lanes)))
+        shards = self.shards_for(lanes) or [Shard(tuple)]
         stage, lanes, tasks = Stage(name), min(lanes, len(shards)), []
         ends = dict(enumerate(earlier))
         # `start` is no task of its own: Dask would run every chain on the worker that held it.

@@ -62,8 +62,11 @@ class FileScan(ShardedScan):
         return partial(_conformed, self.conform, self.read_pieces)
 
     def shards(self, least_rows: int) -> list[Shard]:
+        return self._as_shards(self.pieces(least_rows))
+
+    def _as_shards(self, cut: Sequence[Sequence[Piece]]) -> list[Shard]:
         read, shards = self.read_pieces, []
-        for pieces in self.pieces(least_rows):
+        for pieces in cut:
             apart = partial(_one_by_one, read, pieces) if len(pieces) >= MANY_PIECES else None
             shards.append(Shard(partial(read, pieces), read_apart=apart))
         return shards

@@ -21,7 +21,7 @@ _HIDDEN_COLONS = "\0"
 
 
 def is_url(path: str) -> bool:
-    return bool(_PROTOCOL.match(path))
+    return ":" in path and bool(_PROTOCOL.match(path))
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from distsketch.expr.query import Query
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet import reader
 from distsketch.sources.parquet.footers import Footer
-from distsketch.sources.parquet.shards import shards
+from distsketch.sources.parquet.shards import equal_shards, shards
 from distsketch.storage.location import Location
 from tests.helpers import sketch_of, totals, write
 from tests.sources.planning import planned
@@ -215,3 +215,14 @@ def test_shards_are_of_about_equal_size(files):
     assert sum(sizes) == files * sum(footer.group_rows)
     assert len(sizes) >= 3
     assert max(sizes) <= 1.5 * sum(sizes) / len(sizes)
+
+
+@pytest.mark.parametrize("lanes", [1, 2, 3, 16])
+@pytest.mark.parametrize(("files", "groups"), [(1, (115_000,) * 160), (2500, (2000,)), (7, (1,))])
+def test_each_thread_gets_an_equal_share_of_the_row_groups_that_are_read(lanes, files, groups):
+    file, queries = DataFile(Location.of("a.parquet"), "", {}), (Query.of("k"),) * len(groups)
+    footer = Footer((), (), (*groups, 10**9), queries=(*queries, None))
+    sizes = [sum(p.rows for p in part) for part in equal_shards([(file, footer)] * files, lanes)]
+    assert sum(sizes) == files * sum(groups)
+    assert len(sizes) % lanes == 0 if files * sum(groups) > 10**6 else len(sizes) == 1
+    assert max(sizes) <= 1.15 * min(sizes)

@@ -147,3 +147,13 @@ def test_columns_stay_in_step_with_a_filter_that_passes_late_and_seldom(tmp_path
     )
     expected = {str(n): n for n in numbers[(numbers - 200_000) % 250_000 % 70_001 == 5].tolist()}
     assert totals(path, weight="w", where="x=5") == expected
+
+
+def test_row_groups_that_are_read_together_keep_step_across_gaps(tmp_path):
+    numbers, rows = np.arange(800_000), 20_000
+    group = numbers // rows
+    # Statistics rule out two groups, and in five more no row passes.
+    x = np.where(np.isin(group, [6, 30]), 9, numbers % 3 * 2)
+    x[(numbers % 997 == 0) & ~np.isin(group, [6, 30, 11, 12, 13, 20, 39])] = 1
+    path = write(tmp_path / "a.parquet", {"row_group_size": rows}, k=numbers, x=x)
+    assert values_of(planned(path, "k", "x = 1")) == numbers[x == 1].tolist()

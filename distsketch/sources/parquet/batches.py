@@ -8,13 +8,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distsketch.expr.columns import column_at
-from distsketch.keys.arrays import longest_value, unwrapped
+from distsketch.keys.arrays import VIEWS, longest_value, unwrapped
 from distsketch.sources.batch_sizes import resized
 from distsketch.sources.parquet.cursor import RawBatch, in_step
 from distsketch.sources.parquet.file_schema import StoredColumn
 from distsketch.sources.parquet.metadata import is_plain_only
 from distsketch.sources.parquet.open_file import OpenFile
-from distsketch.sources.parquet.polars_decoder import PolarsDecoder
+from distsketch.sources.parquet.polars_decoder import MOST_BYTES, PolarsDecoder
 
 # A chunk this small, in bytes a row, is codes throughout. A larger one has many distinct values
 # or fell back to plain ones, and making a dictionary of it would cost more than it saves.
@@ -69,12 +69,9 @@ _GROWTH = 64  # A few short rows are no proof that all are short.
 _SMALL_CHUNK_BYTES = 1 << 14  # No row of such a chunk is long enough to need that care.
 # Every batch of a dictionary column brings the whole dictionary, so those batches are longer.
 _MOST_DICTIONARY_ROWS = 1 << 19
-# A run of row groups holds all their dictionaries, and all that Polars decodes, so it is bounded.
-_RUN_BYTES = 32 << 20
-# Row groups up to the first of these sizes go to Polars together, in runs of up to the second.
-_POLARS_GROUP_ROWS, _POLARS_ROWS = 1 << 18, 1 << 22
+_RUN_BYTES = 16 << 20  # A run of row groups holds all their dictionaries, so it is bounded.
+_LAST_ROWS = 1 << 10
 _LEAST_UNJOINED_ROWS = 1 << 16  # Of smaller ones, a copy costs less than a batch each would.
-_MOST_WHOLE_CHUNKS = 2  # That a task holds at once, as Polars gives them: a key and a weight.
 
 
 class _Method(NamedTuple):
@@ -115,26 +112,30 @@ class ColumnReader:
         # Arrow cannot give a nested column whose dictionary changes within a batch.
         is_nested = any(len(c.path) > 1 or not c.is_flat for c in self._columns.values())
         run: list[int] = []
-        run_method, held, rows = _Method({}, []), 0, 0
+        run_method, held = _Method({}, []), 0
         for group in groups:
             metadata = self._metadata.row_group(group)
             if not metadata.num_rows:
                 continue
             forms = self._forms(group)
-            method = _Method(forms, self._for_polars(group, forms))
-            goes_on = method == run_method and held < _RUN_BYTES and not is_nested
+            plain = {
+                name: column
+                for name, column in self._columns.items()
+                if column.is_simple and forms[column.leaves[0]] == ChunkForm()
+            }
+            method = _Method(forms, self._polars.chosen(group, plain, alone=len(groups) == 1))
+            coded = [leaf for leaf, form in forms.items() if form.as_dictionary]
+            size = sum(metadata.column(leaf).total_uncompressed_size for leaf in coded)
+            size += sum(self._polars.bytes_of(group, self._columns[n]) for n in method.for_polars)
             if run and method.for_polars:
-                sizes = self._opened.group_rows[run[-1] : group + 1]
-                goes_on &= len(sizes) == 2 and max(sizes) <= _POLARS_GROUP_ROWS
-                goes_on &= rows < _POLARS_ROWS
-            if run and not goes_on:
+                goes_on = group == run[-1] + 1 and held + size <= MOST_BYTES
+            else:
+                goes_on = held < _RUN_BYTES
+            if run and (not goes_on or method != run_method or is_nested):
                 yield run, run_method
-                run, held, rows = [], 0, 0
+                run, held = [], 0
             run.append(group)
-            run_method, rows = method, rows + metadata.num_rows
-            whole = [leaf for leaf, form in forms.items() if form.as_dictionary]
-            whole += [self._columns[name].leaves[0] for name in method.for_polars]
-            held += sum(metadata.column(leaf).total_uncompressed_size for leaf in whole)
+            run_method, held = method, held + size
         if run:
             yield run, run_method
 
@@ -198,15 +199,6 @@ class ColumnReader:
                     rows = min(rows, _FIRST_ROWS * _GROWTH if is_small else _FIRST_ROWS)
         return max(1, min(rows, _BATCH_BYTES // bytes_by_row))
 
-    def _for_polars(self, group: int, forms: dict[int, ChunkForm]) -> list[str]:
-        """Return the columns of a row group that Polars decodes, as many as fit in memory."""
-        names = [
-            name
-            for name, column in self._columns.items()
-            if self._polars.suits(group, column) and forms[column.leaves[0]] == ChunkForm()
-        ]
-        return names[:_MOST_WHOLE_CHUNKS]
-
     def _read_with_polars(
         self, run: list[int], names: list[str], forms: dict[int, ChunkForm]
     ) -> Iterator[RawBatch]:
@@ -215,8 +207,8 @@ class ColumnReader:
         decoded = self._polars.decode(spans, [self._columns[name] for name in names])
         rest = {name: column for name, column in self._columns.items() if name not in names}
         for span in spans:
-            if batches := _cut(next(decoded, None)):
-                streams = [_handed_out(batches, names)]
+            if batches := _cut(next(decoded, []), names):
+                streams = [_handed_out(batches)]
             else:
                 streams = [self._read_by_arrow(span, {n: self._columns[n]}, {}) for n in names]
             if rest:
@@ -231,24 +223,26 @@ class ColumnReader:
         return self._readers[coded, int96_unit]
 
 
-def _cut(table: pa.Table | None) -> list[pa.RecordBatch]:
-    """Return the batches of a table, if there is one. Only one of several chunks is copied."""
-    if table is None:
-        return []
-    parts = (table[at : at + MOST_ROWS].combine_chunks() for at in range(0, len(table), MOST_ROWS))
-    batches = list(resized(part.to_batches()[0] for part in parts))
+def _cut(arrays: list[pa.Array], names: list[str]) -> list[pa.RecordBatch]:
+    """Return the batches of some columns, if there are any."""
+    whole = pa.RecordBatch.from_arrays(arrays, names[: len(arrays)])
+    batches = [whole[at : at + MOST_ROWS] for at in range(0, len(whole), MOST_ROWS)]
+    if not any(array.type in VIEWS for array in arrays):
+        return batches
+    batches = list(resized(batches))
     # Callers hold the last batch while the next run is decoded. As a copy, it holds no more.
-    if table.get_total_buffer_size() > _RUN_BYTES:
-        copies = [pa.concat_arrays([unwrapped(column)]) for column in batches[-1].columns]
-        batches[-1] = pa.RecordBatch.from_arrays(copies, table.column_names)
+    if whole.get_total_buffer_size() > 2 * _RUN_BYTES:
+        last = batches.pop()
+        copies = [pa.concat_arrays([unwrapped(each)]) for each in last[-_LAST_ROWS:].columns]
+        batches += filter(len, [last[:-_LAST_ROWS], pa.RecordBatch.from_arrays(copies, names)])
     return batches
 
 
-def _handed_out(batches: list[pa.RecordBatch], names: list[str]) -> Iterator[RawBatch]:
+def _handed_out(batches: list[pa.RecordBatch]) -> Iterator[RawBatch]:
     """Empty a list of batches, so that each is freed once it has been used."""
     while batches:
-        batch = batches.pop(0).rename_columns(names)
-        yield RawBatch(len(batch), {name: column_at(batch, [name]) for name in names}, {})
+        batch = batches.pop(0)
+        yield RawBatch(len(batch), {n: column_at(batch, [n]) for n in batch.schema.names}, {})
 
 
 def _sized(

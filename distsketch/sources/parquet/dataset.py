@@ -16,13 +16,13 @@ from distsketch.expr.query import Query
 from distsketch.notes import tell
 from distsketch.sources.agreement import Types
 from distsketch.sources.datafile import DataFile, declared_types
-from distsketch.sources.dataset import NO_HINTS, Hints
+from distsketch.sources.dataset import NO_HINTS, Hints, Shard
 from distsketch.sources.files import FileDataset, FileScan
 from distsketch.sources.listing import some
 from distsketch.sources.parquet.catalog import Catalog
 from distsketch.sources.parquet.footers import Footer, read_footers
 from distsketch.sources.parquet.reader import ReadPlan, read_shard
-from distsketch.sources.parquet.shards import Piece, shards
+from distsketch.sources.parquet.shards import Piece, equal_shards, shards
 from distsketch.sources.parquet.statistics import queries_by_group
 from distsketch.sources.partitions import partition_types
 
@@ -43,6 +43,9 @@ class ParquetScan(FileScan):
 
     def pieces(self, least_rows: int) -> list[list[Piece]]:
         return shards(self.footers, least_rows, in_fixed_order=self.in_fixed_order)
+
+    def shards_for(self, lanes: int) -> list[Shard]:
+        return self._as_shards(equal_shards(self.footers, lanes))
 
     def only(self, files: Iterable[DataFile]) -> Self:
         locations = {file.location for file in files}

@@ -1,6 +1,8 @@
 """What a Parquet file's footer says about the columns that a job may need."""
 
-from collections.abc import Collection, Sequence
+import threading
+import time
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -21,6 +23,8 @@ Names = tuple[str, ...]
 
 # A file within these costs more to set up than to read, so it is read together with others.
 _SMALL_ROWS, _SMALL_BYTES = 1 << 15, 4 << 20
+_FIRST_SECONDS, _QUICK_SECONDS = 1e-3, 2e-4  # For the examining of a schema, and for a footer.
+_TURN = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,29 @@ def read_footers(
     wanted = None if columns is None else {name.lower() for name in columns}
     reader = _FooterReader(wanted, {name.lower() for name in filtered})
     is_remote = bool(files) and files[0].location.answers_at_once
-    return at_once(lambda file: with_open_file(file, partial(reader.read, file)), files, is_remote)
+
+    def read(file: DataFile) -> Footer | None:
+        return with_open_file(file, partial(reader.read, file))
+
+    quick = [] if is_remote else _while_quick(read, files)
+    return quick + at_once(read, files[len(quick) :], is_remote)
+
+
+def _while_quick(
+    read: Callable[[DataFile], Footer | None], files: Sequence[DataFile]
+) -> list[Footer | None]:
+    """Read the first footers in one thread at a time, until they show that a thread has to wait.
+
+    A small footer in the system's cache is mostly Python, and threads would only trade its lock.
+    """
+    footers = []
+    with _TURN:
+        due = time.perf_counter() + _FIRST_SECONDS
+        for file in files:
+            footers.append(read(file))
+            if time.perf_counter() > (due := due + _QUICK_SECONDS):
+                break
+    return footers
 
 
 @dataclass(frozen=True)

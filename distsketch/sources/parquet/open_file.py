@@ -1,9 +1,10 @@
 """Opening a Parquet file, trying again where that fails, and saying why it cannot be read."""
 
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property, partial
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from itertools import accumulate, chain
 from typing import Any, TypeVar
 
@@ -38,6 +39,14 @@ _READER_OPTIONS = {
     "arrow_extensions_enabled": True,
     "coerce_int96_timestamp_unit": "us",
 }
+
+
+class cached_property(functools.cached_property[Value]):
+    """With no lock. Python 3.11 has one for all instances, so threads would read files in turn."""
+
+    def __init__(self, function: Callable[[Any], Value]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
 
 
 def attempts(location: Location) -> Iterator[AbstractContextManager[None]]:

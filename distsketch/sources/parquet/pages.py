@@ -18,6 +18,7 @@ _SIZE, _STORED_SIZE, _CHECKSUM, _DATA, _DICTIONARY, _DATA_V2, _VALUES = 2, 3, 4,
 # The types in Thrift's compact protocol that those headers use.
 _FALSE, _INT16, _INT64, _BINARY, _STRUCT = 2, 4, 6, 8, 12
 _HEADER_BYTES = 1 << 10  # Enough unless a header holds very long bounds, and then Arrow reads.
+_TAIL_BYTES = 1 << 18  # So much of a chunk's end is read at once, which is quicker than by pages.
 _DEEPEST = 3
 _ABSENT = -1
 _MALFORMED = (0, 0, 0, 0)
@@ -32,18 +33,37 @@ def has_sound_pages(
     """
     place, end, values = start, start + chunk.total_compressed_size, 0
     most = max(chunk.num_values, chunk.total_uncompressed_size, chunk.total_compressed_size)
+    checksum = _ABSENT
     while place < end:
-        data = np.frombuffer(read(_HEADER_BYTES, place), np.uint8)
-        length, stored_size, count, checksum = _header(data, most)
-        if not length:
+        is_tail = end - place <= _TAIL_BYTES and checksum == _ABSENT
+        data = np.frombuffer(read(end - place if is_tail else _HEADER_BYTES, place), np.uint8)
+        length, stored_size, count, checksum = _pages(data, most)
+        place, values = place + length, values + count
+        if not length or place > end:
             return False
-        if checksum != _ABSENT and crc32(read(stored_size, place + length)) != checksum:
+        if checksum != _ABSENT and crc32(read(stored_size, place - stored_size)) != checksum:
             return False
-        place, values = place + length + stored_size, values + count
     return bool(place == end and values == chunk.num_values)
 
 
 @kernel
+def _pages(data: Array, most: int) -> tuple[int, int, int, int]:
+    """Pass the pages whose headers are in some data, but none after one that has a checksum.
+
+    Returns their bytes, which are 0 if there is none; the last one's stored size; their rows; and
+    the last one's checksum.
+    """
+    at = stored_size = values = 0
+    checksum = _ABSENT
+    while at < len(data) and checksum == _ABSENT:
+        length, size, count, own = _header(data[at:], most)
+        if not length:
+            break
+        at, stored_size, values, checksum = at + length + size, size, values + count, own
+    return at, stored_size, values, checksum
+
+
+@helper
 def _header(data: Array, most: int) -> tuple[int, int, int, int]:
     """Return a header's length, and its page's stored size, rows and checksum.
 

@@ -11,7 +11,7 @@ Arrow reads any other chunk, and one on which Polars fails, and says what is wro
 """
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -32,10 +32,13 @@ if TYPE_CHECKING:
 _SAVED_ON_A_DECIMAL, _SAVED_ON_A_BYTE = 18, {"SNAPPY": 0.5, "GZIP": 0.3}
 # A chunk that compression leaves at this share of its size or more is undone by copying.
 _INCOMPRESSIBLE = 0.9
-# What it costs: each chunk, for which it also looks through the footer; and being imported at all.
-_CHUNK_COST, _FOOTER_BYTE_COST, _LEAST_SAVED_IN_A_JOB = 100_000, 0.25, 80_000_000
-_MOST_BYTES = 64 << 20  # Polars holds a chunk whole, with 16 bytes for each value.
+# What it costs: each chunk, for which it also looks through the footer; each row group, which a
+# thread waits far longer for if it is the only one of a call; and being imported at all.
+_CHUNK_COST, _FOOTER_BYTE_COST, _GROUP_COST, _LONE_GROUP_COST = 100_000, 0.25, 300_000, 1_000_000
+_LEAST_SAVED_IN_A_JOB = 80_000_000
+MOST_BYTES = 64 << 20  # Of a chunk, which Polars holds whole, and of those that it decodes ahead.
 _VALUE_BYTES = 16
+_MOST_CHUNKS = 2  # Of a row group, that a task holds at once: a key and a weight.
 _SAME_IN_POLARS = (
     pa.types.is_integer,
     pa.types.is_float32,
@@ -56,24 +59,30 @@ class PolarsDecoder:
     def __init__(self, opened: OpenFile, job_rows: int) -> None:
         self._opened, self._job_rows = opened, job_rows
 
-    def suits(self, group: int, column: StoredColumn) -> bool:
-        """Whether Polars gives the same values of a chunk as Arrow, and sooner once imported."""
-        if not column.is_simple or column.repairs:
-            return False
-        chunk, type_ = self._chunk(group, column), column.raw_type
+    def chosen(self, group: int, columns: Mapping[str, StoredColumn], *, alone: bool) -> list[str]:
+        """Return those simple columns of a row group that Polars, if imported, decodes sooner."""
         cost = _CHUNK_COST + _FOOTER_BYTE_COST * self._opened.metadata.serialized_size
-        return (
-            _nanoseconds_saved(chunk, type_) > cost
-            and chunk.total_uncompressed_size + _VALUE_BYTES * chunk.num_values <= _MOST_BYTES
-            and (self._repays_import(group, column) if type_ in _VIEWS else _is_number(type_))
-            and self._opened.is_plain
-            and not self._has_offset_zone
+        gains = {
+            name: gain
+            for name, column in columns.items()
+            if (gain := _nanoseconds_saved(self._chunk(group, column), column.raw_type) - cost) > 0
+            and self._suits(group, column)
+        }
+        names = list(gains)[:_MOST_CHUNKS]
+        is_worth_it = sum(map(gains.__getitem__, names)) > (
+            _LONE_GROUP_COST if alone else _GROUP_COST
         )
+        return names if is_worth_it else []
+
+    def bytes_of(self, group: int, column: StoredColumn) -> int:
+        """Return the most memory that a chunk takes in Polars."""
+        chunk = self._chunk(group, column)
+        return int(chunk.total_uncompressed_size + _VALUE_BYTES * chunk.num_values)
 
     def decode(
         self, spans: Sequence[Sequence[int]], columns: Sequence[StoredColumn]
-    ) -> Iterator[pa.Table]:
-        """Yield each span of consecutive row groups, of columns that `suits`, with text as views.
+    ) -> Iterator[list[pa.Array]]:
+        """Yield each span of consecutive row groups, of `chosen` columns, with text as views.
 
         It stops early, or at once, where Arrow has to go on.
         """
@@ -86,25 +95,34 @@ class PolarsDecoder:
         import polars as pl
 
         types = [_VIEWS.get(each.raw_type) or value_type(each.raw_type) for each in columns]
-        tables, parts = self._tables(groups, columns), list[pa.Table]()
+        parts = self._parts(groups, columns)
         with suppress(Exception, pl.exceptions.PanicException):
-            for rows in map(self._opened.rows_in, spans):
-                while sum(map(len, parts)) < rows:
-                    parts.append(next(tables))
-                table = pa.concat_tables(parts)
-                if table.schema.types != types:
+            for arrays in _regrouped(parts, map(self._opened.rows_in, spans)):
+                if [array.type for array in arrays] != types:
                     return
-                parts = [table[rows:]] if len(table) > rows else []
-                yield table[:rows]
+                yield arrays
 
-    def _tables(self, groups: list[int], columns: Sequence[StoredColumn]) -> Iterator[pa.Table]:
+    def _suits(self, group: int, column: StoredColumn) -> bool:
+        """Whether Polars gives the same values of a chunk as Arrow does, within bounded memory."""
+        type_ = column.raw_type
+        return (
+            not column.repairs
+            and self.bytes_of(group, column) <= MOST_BYTES
+            and (self._repays_import(group, column) if type_ in _VIEWS else _is_number(type_))
+            and self._opened.is_plain
+            and not self._has_offset_zone
+        )
+
+    def _parts(
+        self, groups: list[int], columns: Sequence[StoredColumn]
+    ) -> Iterator[list[pa.Array]]:
         if not has_all_cores():
             for group in groups:
-                yield _as_table(self._rows([group], [c]).collect().to_series() for c in columns)
+                yield [_as_arrays(self._rows([group], [each]).collect())[0] for each in columns]
         elif len(groups) == 1:
-            yield _as_table(self._rows(groups, columns).collect())
+            yield _as_arrays(self._rows(groups, columns).collect())
         else:  # It decodes ahead, and so no core waits for another.
-            yield from map(_as_table, self._rows(groups, columns).collect_batches())
+            yield from map(_as_arrays, self._rows(groups, columns).collect_batches())
 
     def _rows(self, groups: list[int], columns: Sequence[StoredColumn]) -> "pl.LazyFrame":
         import polars as pl
@@ -136,9 +154,21 @@ class PolarsDecoder:
         return pl.scan_parquet(path, glob=False, hive_partitioning=False)
 
 
-def _as_table(columns: Iterable["pl.Series"]) -> pa.Table:
-    """Take columns one by one, since Polars would copy a frame's chunks into one."""
-    return pa.Table.from_pydict({series.name: pa.chunked_array(series) for series in columns})
+def _as_arrays(frame: "pl.DataFrame") -> list[pa.Array]:
+    # Not `pa.table`, which imports pandas.
+    table = pa.RecordBatchReader.from_stream(frame).read_all()
+    return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+
+
+def _regrouped(parts: Iterator[list[pa.Array]], sizes: Iterable[int]) -> Iterator[list[pa.Array]]:
+    """Yield the rows of some columns in other lengths. Parts that have those are not copied."""
+    held: list[list[pa.Array]] = []
+    for size in sizes:
+        while sum(len(part[0]) for part in held) < size:
+            held.append(next(parts))
+        arrays = held[0] if len(held) == 1 else [*map(pa.concat_arrays, zip(*held, strict=True))]
+        held = [[array[size:] for array in arrays]] if len(arrays[0]) > size else []
+        yield [array[:size] for array in arrays] if held else arrays
 
 
 def _is_number(type_: pa.DataType) -> bool:

@@ -138,13 +138,17 @@ class _PieceReader:
             yield from self._batches_of(groups, queries[0])
 
     def _batches_of(self, groups: Sequence[int], query: Query) -> Iterator[Batch]:
-        names, filtering = query.columns, query.filter_columns
+        names, filtering, self._last_fetched = query.columns, query.filter_columns, None
         is_filtered = any(name in self._columns.stored for name in filtering)
         first = self._reader(filtering if is_filtered else names)
         rest = self._reader([name for name in names if is_filtered and name not in filtering])
         self._opened.will_read(groups, first.leaves)
-        spans = list(self._spans(groups, is_filtered=is_filtered))
+        spans, joined = list(self._spans(groups, is_filtered=is_filtered)), 1
         for number, span in enumerate(spans):
+            # While rows keep passing, longer spans share their set-up, and Polars decodes ahead.
+            joined = 2 * joined if self._last_fetched == number - 1 else 1
+            if self._opened.is_plain and not self._plan.in_fixed_order:
+                _extend(spans, number, joined)
             others = Cursor(self._fetched(rest, spans, number)) if rest.leaves else None
             rows_before, start = self._opened.first_rows[span[0]], 0
             for rows in first.batches(span):
@@ -251,6 +255,13 @@ class _FileColumns:
         if zone and column.has_int96 and pa.types.is_timestamp(array.type) and not array.type.tz:
             return array.view(pa.timestamp(array.type.unit, zone))
         return array
+
+
+def _extend(spans: list[list[int]], number: int, most: int) -> None:
+    """Move into a span those that follow it with no gap, until it is made of `most`."""
+    for _ in range(min(most, len(spans) - number) - 1):
+        if spans[number + 1][0] == spans[number][-1] + 1:
+            spans[number] += spans.pop(number + 1)
 
 
 def _changed(file: DataFile) -> DistsketchError:

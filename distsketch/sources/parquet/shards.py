@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from distsketch.expr.query import Query
 from distsketch.sources.datafile import DataFile
+from distsketch.sources.dataset import LEAST_SHARD_ROWS
 from distsketch.sources.parquet.footers import Footer
 
 # Opening a file costs about as much as encoding this many rows.
@@ -40,22 +41,46 @@ def shards(
     counted = [(file, footer, _group_sizes(footer, in_fixed_order)) for file, footer in footers]
     total = sum(sum(sizes.values()) + _ROWS_PER_FILE for _, _, sizes in counted)
     ample = min(_AMPLE_ROWS, total // _FEWEST_SHARDS)
-    target = max(least_rows, ample, min(math.isqrt(total * _SHARD_SCALE), _LARGEST_SHARD))
+    target = max(least_rows, ample, _growing_size(total))
     result: list[list[Piece]] = []
     room = 0
     for file, footer, sizes in counted:
-        for groups in _parts(sizes, target):
+        own = sum(sizes.values())
+        for groups in _parts(sizes, max(1, round(own / target)), 0, own).values():
             rows = sum(sizes[group] for group in groups)
             if rows / 2 >= room:
                 result.append([])
                 room = target
             room -= rows + _ROWS_PER_FILE
-            if read := {group: query for group in groups if (query := footer.queries[group])}:
-                rows, queries = sum(sizes[group] for group in read), tuple(read.values())
-                is_whole = rows == sum(footer.group_rows) and len(set(map(id, queries))) == 1
-                alike = footer.alike if is_whole else None
-                result[-1].append(Piece(file, tuple(read), rows, queries, alike))
+            if read := [group for group in groups if footer.queries[group]]:
+                result[-1].append(_piece(file, footer, read))
     return result
+
+
+def equal_shards(footers: Sequence[tuple[DataFile, Footer]], lanes: int) -> list[list[Piece]]:
+    """Cut the row groups that are read into as many shards for each of some threads."""
+    counted = [(file, footer, _group_sizes(footer, with_skipped=False)) for file, footer in footers]
+    total = sum(sum(sizes.values()) + _ROWS_PER_FILE for _, _, sizes in counted if sizes)
+    in_a_lane = max(1, round(total / lanes / max(_AMPLE_ROWS, _growing_size(total))))
+    number = max(1, min(lanes * in_a_lane, total // LEAST_SHARD_ROWS))
+    result: dict[int, list[Piece]] = {}
+    start = 0
+    for file, footer, sizes in counted:
+        for place, groups in _parts(sizes, number, start, total).items():
+            result.setdefault(place, []).append(_piece(file, footer, groups))
+        start += sum(sizes.values()) + _ROWS_PER_FILE * bool(sizes)
+    return list(result.values())
+
+
+def _growing_size(total: int) -> int:
+    return min(math.isqrt(total * _SHARD_SCALE), _LARGEST_SHARD)
+
+
+def _piece(file: DataFile, footer: Footer, groups: list[int]) -> Piece:
+    rows = sum(footer.group_rows[group] for group in groups)
+    queries = tuple(query for group in groups if (query := footer.queries[group]))
+    is_whole = rows == sum(footer.group_rows) and len(set(map(id, queries))) == 1
+    return Piece(file, tuple(groups), rows, queries, footer.alike if is_whole else None)
 
 
 def _group_sizes(footer: Footer, with_skipped: bool) -> dict[int, int]:
@@ -66,14 +91,11 @@ def _group_sizes(footer: Footer, with_skipped: bool) -> dict[int, int]:
     }
 
 
-def _parts(sizes: dict[int, int], target: int) -> list[list[int]]:
-    """Cut one file's row groups into equal parts, of about `target` rows."""
-    total = sum(sizes.values())
-    number = max(1, round(total / target))
+def _parts(sizes: dict[int, int], number: int, start: int, total: int) -> dict[int, list[int]]:
+    """Share out row groups that begin at `start`, in a total that is cut into equal parts."""
     parts: dict[int, list[int]] = {}
-    start = 0
     for group, size in sizes.items():
         middle = start + size // 2  # A row group goes to the part that its middle is in.
         parts.setdefault(middle * number // total, []).append(group)
         start += size
-    return list(parts.values())
+    return parts
