@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from decimal import Decimal
-from functools import cached_property
 from importlib import import_module
 from typing import Any, Protocol, cast
 
 from dask.utils import parse_bytes
 
+from distsketch.caching import cached_property
 from distsketch.commands.options import OPTIONS, OWN_DEFAULTS, Kind, Options, options_of, spelled
 from distsketch.errors import UsageError, did_you_mean
 from distsketch.execution.runners import Runner

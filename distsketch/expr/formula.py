@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import combinations
 
 import pyarrow as pa
 
+from distsketch.caching import cached_property
 from distsketch.errors import DistsketchError, UsageError, did_you_mean, visible
 from distsketch.expr import untyped
 from distsketch.expr.columns import UnknownColumnError

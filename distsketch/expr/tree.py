@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import pyarrow as pa
+
+from distsketch.caching import cached_property
 
 UNNEST = "unnest"
 

@@ -1,10 +1,10 @@
 """What a recovery says about x, with error bounds measured on its own residual."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from distsketch.caching import cached_property
 from distsketch.jit import Array
 from distsketch.recovery.estimation import as_totals, norm, signed_cells
 from distsketch.recovery.luck import crowding, luck

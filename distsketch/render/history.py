@@ -2,7 +2,6 @@
 
 import math
 from decimal import Decimal
-from functools import cached_property
 from html import escape
 from itertools import pairwise
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distsketch.caching import cached_property
 from distsketch.errors import count, visible
 from distsketch.keys.spellings import arrow_values
 from distsketch.render import charts

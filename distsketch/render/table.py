@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import cached_property
 from html import escape
 from itertools import accumulate, pairwise, takewhile
 from operator import eq
@@ -12,6 +11,7 @@ from typing import Literal
 
 from rich.cells import cell_len
 
+from distsketch.caching import cached_property
 from distsketch.errors import count, visible
 from distsketch.render.screen import BOLD, DIM, GREEN, PLAIN, RED, Screen, truncated
 from distsketch.results.findings import Number

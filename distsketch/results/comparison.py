@@ -1,11 +1,11 @@
 """The result of `compare`, as a plain value."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NoReturn
 
 import pyarrow as pa
 
+from distsketch.caching import cached_property
 from distsketch.errors import DistsketchError, count, visible
 from distsketch.results.columns import python_values
 from distsketch.results.differences import CHANGES, Item, Pages

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from distsketch.caching import cached_property
 from distsketch.jit import Array
 from distsketch.keys.indexing import Spelling
 from distsketch.keys.kinds import KeyType

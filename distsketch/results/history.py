@@ -1,12 +1,12 @@
 """History: the totals of some keys in each period."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from distsketch.caching import cached_property
 from distsketch.errors import count
 from distsketch.jit import Array
 from distsketch.keys.spellings import arrow_values, decimal_array

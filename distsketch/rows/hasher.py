@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from distsketch.caching import cached_property
 from distsketch.errors import DistsketchError, prefixed
 from distsketch.jit import Array, Word, kernel, u64
 from distsketch.recovery.hashing import random_words, scramble

@@ -6,12 +6,12 @@ rows that share an id, the most pairs that can be made at once are equal: a maxi
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from distsketch.caching import cached_property
 from distsketch.errors import DistsketchError
 from distsketch.jit import Array, helper, kernel, u64
 from distsketch.keys.arrays import unwrapped

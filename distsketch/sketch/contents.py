@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
+from distsketch.caching import cached_property
 from distsketch.jit import Array
 from distsketch.keys.kinds import KeyTypes, unite
 from distsketch.recovery.scheme import Scheme

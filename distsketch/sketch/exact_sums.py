@@ -8,10 +8,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
+from distsketch.caching import cached_property
 from distsketch.jit import Array, frozen, helper, i64, kernel, u64
 from distsketch.sketch.amounts import FLOAT_LIMIT, INT_LIMIT, KINDS, Amounts, overflow
 

@@ -4,10 +4,10 @@ import functools
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
+from distsketch.caching import cached_property
 from distsketch.jit import Array, u64
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.recovery.estimation import as_totals, norm

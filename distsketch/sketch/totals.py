@@ -3,11 +3,11 @@
 import math
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from distsketch.caching import cached_property
 from distsketch.jit import Array
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.keys.indexing import Name

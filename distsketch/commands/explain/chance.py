@@ -8,11 +8,11 @@ weights vary. Either way, a cell's *peers* show how much such cells vary in this
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from distsketch.caching import cached_property
 from distsketch.commands.explain.contrasts import Contrast, contrast
 from distsketch.commands.explain.cube import (
     MASS,

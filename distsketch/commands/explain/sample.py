@@ -6,11 +6,11 @@ uniform draw, and the highest are kept. So a heavy row is sure to be in it, and 
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
+from distsketch.caching import cached_property
 from distsketch.commands.explain.sides import Part, as_floats
 from distsketch.expr.values import takeable
 from distsketch.jit import Array

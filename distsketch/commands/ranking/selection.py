@@ -5,10 +5,10 @@ as its tag, and an index of its own, from which the tag gives back the key's.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from distsketch.caching import cached_property
 from distsketch.jit import Array, u64
 from distsketch.keys.hash_table import NOWHERE, HashTable
 from distsketch.sketch.bounds import Turns, spread_all

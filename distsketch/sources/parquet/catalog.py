@@ -1,10 +1,10 @@
 """The columns of a whole dataset: their names, in one spelling each, and their types."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 
 import pyarrow as pa
 
+from distsketch.caching import cached_property
 from distsketch.errors import DistsketchError, count
 from distsketch.expr.columns import Spelling, column_paths, column_type
 from distsketch.keys.arrays import value_type

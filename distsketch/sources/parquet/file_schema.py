@@ -8,12 +8,13 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from distsketch.caching import cached_property
 from distsketch.errors import DistsketchError
 from distsketch.expr.columns import column_paths, column_type
 from distsketch.sources.datafile import DataFile

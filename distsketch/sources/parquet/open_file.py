@@ -1,9 +1,8 @@
 """Opening a Parquet file, trying again where that fails, and saying why it cannot be read."""
 
-import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from itertools import accumulate, chain
 from typing import Any, TypeVar
@@ -12,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distsketch.caching import cached_property
 from distsketch.errors import DistsketchError, MissingFileError
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet import pages
@@ -39,14 +39,6 @@ _READER_OPTIONS = {
     "arrow_extensions_enabled": True,
     "coerce_int96_timestamp_unit": "us",
 }
-
-
-class cached_property(functools.cached_property[Value]):
-    """With no lock. Python 3.11 has one for all instances, so threads would read files in turn."""
-
-    def __init__(self, function: Callable[[Any], Value]) -> None:
-        super().__init__(function)
-        self.lock = nullcontext()
 
 
 def attempts(location: Location) -> Iterator[AbstractContextManager[None]]:

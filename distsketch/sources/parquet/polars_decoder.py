@@ -13,12 +13,12 @@ Arrow reads any other chunk, and one on which Polars fails, and says what is wro
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distsketch.caching import cached_property
 from distsketch.execution.runners import has_all_cores
 from distsketch.keys.arrays import value_type
 from distsketch.sources.parquet.file_schema import StoredColumn
