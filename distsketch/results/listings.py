@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from fractions import Fraction
+from itertools import chain, groupby
 
 import numpy as np
 
@@ -88,7 +89,11 @@ def ranked(items: Items, sign: str | None) -> Items:
     rows = [row for row, total in enumerate(totals) if total]
     if sign:
         rows = [row for row in rows if (totals[row] > 0) == (sign == "positive")]
-    return items.take(sorted(rows, key=lambda row: (-abs(totals[row]), items.keys.order(row))))
+    sizes = [abs(total) for total in totals]
+    rows.sort(key=sizes.__getitem__, reverse=True)
+    ties = (list(equal) for _, equal in groupby(rows, sizes.__getitem__))
+    in_order = (own if len(own) == 1 else sorted(own, key=items.keys.order) for own in ties)
+    return items.take(list(chain.from_iterable(in_order)))
 
 
 def subject_of(contents: Contents, headings: Mapping[str, str] | None = None) -> Subject:

@@ -3,11 +3,12 @@
 import decimal
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from distsketch.caching import cached_property
 from distsketch.errors import DistsketchError
 from distsketch.jit import Array, Word, frozen, i64, kernel, u64
 from distsketch.keys.arrays import null_mask, raw_numbers, to_numpy, unwrapped, value_type
@@ -46,6 +47,12 @@ def weight_kind(type_: pa.DataType) -> str:
     raise DistsketchError(f"A weight must be a number, a boolean or a duration, not {type_}.")
 
 
+class FloatSizes(NamedTuple):
+    smallest: float  # Of the |values| but 0, or infinity if all are.
+    largest: float  # NaN if any is.
+    has_negatives: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Amounts:
     """float64 values, or int64 values in units of 10^−scale.
@@ -68,13 +75,14 @@ class Amounts:
             return _seconds(array) if pa.types.is_duration(array.type) else _decimals(array)
         values = to_numpy(array.cast(pa.uint8()) if pa.types.is_boolean(array.type) else array)
         if kind == "float":
-            if not np.isfinite(values).all():
+            floats = cls(values.astype(np.float64, copy=False), kind)
+            if not floats.sizes.largest < math.inf:
                 bad = "NaN" if np.isnan(values).any() else str(values[~np.isfinite(values)][0])
                 raise DistsketchError(
                     f"A weight is {'infinite' if 'inf' in bad else bad}. "
                     f"Leave those rows out, with --where 'COLUMN!={bad}'."
                 )
-            return cls(values.astype(np.float64, copy=False), kind)
+            return floats
         if values.dtype == np.uint64 and values.max() > INT_LIMIT:
             raise overflow(kind)
         return cls(values.astype(np.int64, copy=False))
@@ -87,11 +95,12 @@ class Amounts:
     def largest(self) -> Any:
         return max(self.values.max(initial=0).item(), -self.values.min(initial=0).item())
 
-    def size_range(self) -> tuple[float, float]:
-        """Return the smallest |value| of floats but 0, or infinity if all are, and the largest."""
-        bits = np.array(_size_bits(frozen(self.values).view(u64)), u64)
-        smallest, largest = bits.view(float).tolist()
-        return smallest or math.inf, largest
+    @cached_property
+    def sizes(self) -> FloatSizes:
+        """What one look at some floats shows. They must not change afterwards."""
+        smallest, largest, has_negatives = _size_bits(frozen(self.values).view(u64))
+        smallest, largest = np.array([smallest, largest], u64).view(float).tolist()
+        return FloatSizes(smallest or math.inf, largest, has_negatives)
 
     def sums(self) -> tuple[float, float]:
         """Return the sum of the values, which is exact for integers, and roughly Σ|value|."""
@@ -177,13 +186,14 @@ def _seconds(durations: pa.Array) -> Amounts:
 
 
 @kernel
-def _size_bits(bits: Array) -> tuple[Word, Word]:
+def _size_bits(bits: Array) -> tuple[Word, Word, bool]:
     """Floats of one sign are in the order of their bits. Taking 1 away puts zero last."""
-    smallest, largest = ~u64(0), u64(0)
+    smallest, largest, highest = ~u64(0), u64(0), u64(0)
     for row in range(len(bits)):
         size = bits[row] & u64(INT_LIMIT)
         smallest, largest = min(smallest, size - u64(1)), max(largest, size)
-    return smallest + u64(1), largest
+        highest = max(highest, bits[row])
+    return smallest + u64(1), largest, highest > u64(2**63)
 
 
 @kernel

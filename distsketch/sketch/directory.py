@@ -25,7 +25,7 @@ FIRST_LINE = 64
 BLOCK = 512  # Rows that are found together.
 NO_DIRECTORY = np.empty(0, np.uint32)
 _BUCKET, _SLOT_BYTES, _CACHE_LINE = 8, 4, 64
-_AHEAD, _CACHED_BYTES = 32, 1 << 20
+_AHEAD, _CACHED_BYTES = 32, 1 << 18
 _WHOLE_SLOT = u64(2**32 - 1)
 # A later pass takes the keys of some cells, which `spread` picks. They must not crowd the buckets.
 _SALT = u64(0xD1B5_4A32_D192_ED03)
@@ -64,7 +64,8 @@ _compare = intrinsic(_comparer)
 
 @inlined
 def _address(array: Array, place: Word) -> Word:
-    return u64(array.ctypes.data) + u64(array.strides[0]) * u64(place)
+    step = _SLOT_BYTES if array.ndim == 1 else array.strides[0]  # Of a directory, or of lines.
+    return u64(array.ctypes.data) + u64(step) * u64(place)
 
 
 @inlined
@@ -89,6 +90,15 @@ def _search(directory: Array, lines: Array, index: Word, bucket: Word, mark: Wor
         if free:
             return u64(0), bucket + u64(lowest_bit(free))
         bucket = bucket + u64(_BUCKET) & numbers
+
+
+@inlined
+def _likely_line(directory: Array, bucket: Word, mark: Word) -> Word:
+    """Return the line in the first slot of a bucket that has a mark, or 0 if none has."""
+    numbers = u64(len(directory) - 1)
+    marked = _compare(_address(directory, bucket), ~numbers, u64(mark))
+    first = u64(lowest_bit(marked | u64(1 << _BUCKET - 1)))
+    return directory[bucket + first] & numbers * u64(marked != 0)
 
 
 @kernel
@@ -127,13 +137,15 @@ def look_up(
     buckets, marks, doubtful = scratch[0], scratch[1], scratch[2]
     for row in range(min(len(indices), BLOCK + _AHEAD)):
         buckets[row], marks[row] = _hashed(directory, indices[row])
-    rows, numbers, doubts = min(len(indices), BLOCK), u64(len(directory) - 1), u64(0)
-    for row in range(rows):
-        prefetch(_address(directory, buckets[row + _AHEAD]))
-        marked = _compare(_address(directory, buckets[row]), ~numbers, u64(marks[row]))
-        first = u64(lowest_bit(marked | u64(1 << _BUCKET - 1)))
-        found[row] = line = directory[buckets[row] + first] & numbers * u64(marked != 0)
-        prefetch(_address(lines, line))
+    rows, doubts = min(len(indices), BLOCK), u64(0)
+    if directory.nbytes > _CACHED_BYTES:
+        for row in range(rows):
+            prefetch(_address(directory, buckets[row + _AHEAD]))
+            found[row] = line = _likely_line(directory, buckets[row], marks[row])
+            prefetch(_address(lines, line))
+    else:
+        for row in range(rows):
+            found[row] = _likely_line(directory, buckets[row], marks[row])
     for row in range(rows):
         line, doubtful[doubts] = found[row], row
         if limit:
@@ -170,7 +182,7 @@ def count_to(lines: Array, indices: Array, found: Array) -> int:
     offset = lines[FIRST_LINE, 0] - u64(FIRST_LINE)
     for row in range(min(len(indices), BLOCK)):
         found[row] = indices[row] - offset
-    for row in range(min(len(indices), BLOCK) if lines.nbytes > _CACHED_BYTES else 0):
+    for row in range(min(len(indices), BLOCK) if lines.nbytes > 4 * _CACHED_BYTES else 0):
         prefetch(_address(lines, found[row]))
     return min(len(indices), BLOCK)
 

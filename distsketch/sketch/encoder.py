@@ -77,7 +77,7 @@ class Encoder:
             self._add_with_care(keys, weights, mass)
         self._key_types = key_types
         if weights.kind == "float":
-            self._smallest = min(self._smallest, weights.size_range()[0])
+            self._smallest = min(self._smallest, weights.sizes.smallest)
         self._added += Balance(Fraction(net) / 10**weights.scale, rows)
         self._mass = min(self._mass + mass / 10.0**weights.scale, FLOAT_LIMIT)
 

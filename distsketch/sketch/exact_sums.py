@@ -36,7 +36,7 @@ class Extent:
         if weights.kind != "float":
             unit = 10.0**-weights.scale
             return cls(weights.kind, weights.scale, unit, weights.mass() * unit)
-        smallest, largest = weights.size_range()
+        smallest, largest, _ = weights.sizes
         if largest > FLOAT_LIMIT:
             raise overflow("float")
         return cls("float", 0, smallest, min(largest * len(weights.values), _LARGEST_MASS))

@@ -71,7 +71,7 @@ class SumTable:
         self, most_bytes: int, columns: int = 1, *, tagged: bool = False, fills: bool = True
     ) -> None:
         self.most_bytes, self.is_open = most_bytes, True
-        self.extent, self._columns, self._start = Extent(), columns, 1 + tagged
+        self.extent, self.columns, self._start = Extent(), columns, 1 + tagged
         self._lines, self._end = np.zeros((FIRST_LINE, self._width), u64), FIRST_LINE
         self._directory, self._is_filled, self._margin = NO_DIRECTORY, False, _FIRST_MARGIN
         self._may_fill, self._next_look = fills and not tagged, 0
@@ -95,6 +95,11 @@ class SumTable:
     def is_sorted(self) -> bool:
         """Whether its keys have ascended, or kept to a short range. Then they take no hashing."""
         return not len(self._directory)
+
+    @property
+    def keys(self) -> Array:
+        """The indices in the order of their lines, as signed numbers."""
+        return np.asarray(self._lines[FIRST_LINE : self._end, 0].view(i64))
 
     def add(self, entries: Entries, *, widen: bool = True) -> Array:
         """Add rows, and return the fate of each: HELD, ADMITTED or, once it is closed, MISSED.
@@ -125,11 +130,11 @@ class SumTable:
 
     def widen(self, extent: Extent, columns: int = 0) -> None:
         """Make room for sums of an extent that includes the table's own."""
-        if extent.layout == self.extent.layout and columns <= self._columns:
+        if extent.layout == self.extent.layout and columns <= self.columns:
             self.extent = extent
             return
         held, line = self.entries(), FIRST_LINE
-        self.extent, self._columns = extent, max(columns, self._columns)
+        self.extent, self.columns = extent, max(columns, self.columns)
         self._lines = np.zeros((self._end, self._width), u64)
         for indices, sums, tags in held:
             words = sums.suiting(extent).words.reshape(-1, len(indices))
@@ -139,7 +144,7 @@ class SumTable:
 
     def entries(self) -> Iterator[Entries]:
         """Yield each key once, with its sums, in parts that fit the cache. There may be none."""
-        lines, shape = self._lines[: self._end], (self._start, self._columns, self.extent)
+        lines, shape = self._lines[: self._end], (self._start, self.columns, self.extent)
         starts = range(FIRST_LINE, len(lines), _LINES_READ_AT_ONCE)
         return (_read(lines[start : start + _LINES_READ_AT_ONCE], *shape) for start in starts)
 
@@ -150,7 +155,7 @@ class SumTable:
     def look_up(self, indices: Array) -> Entries:
         """Return the sums of some indices, with zeros for those that the table does not hold."""
         lines = self._lines[lines_of(self._directory, self._lines, self._end, frozen(indices))]
-        return _read(lines, self._start, self._columns, self.extent)._replace(indices=indices)
+        return _read(lines, self._start, self.columns, self.extent)._replace(indices=indices)
 
     def keep(self, chosen: Callable[[Entries], Array], *, close: bool) -> None:
         """Keep only the entries in the masks that `chosen` gives. Then admit keys again, or not."""
@@ -167,12 +172,8 @@ class SumTable:
         self._index(end / _CLOSED_LOAD if close else slots)
 
     @property
-    def _keys(self) -> Array:
-        return np.asarray(self._lines[FIRST_LINE : self._end, 0].view(i64))
-
-    @property
     def _width(self) -> int:
-        return self._start + self._columns * self.extent.words
+        return self._start + self.columns * self.extent.words
 
     @property
     def _largest(self) -> tuple[int, int]:
@@ -196,7 +197,7 @@ class SumTable:
         """Choose how to find some keys. Return whether a range of lines has them all."""
         least, greatest, ascend = survey(keys)
         if self.is_sorted:
-            held = self._keys
+            held = self.keys
             first, last = (int(held[0]), int(held[-1])) if len(held) else (least, least)
             if last - first + 1 == len(held) and first <= least and greatest <= last:
                 return True
@@ -212,7 +213,7 @@ class SumTable:
 
     def _fill(self, least: int, greatest: int) -> bool:
         """Give a line to each number of a range that reaches these, if few would be wasted."""
-        held, lines = self._keys, self._lines[FIRST_LINE : self._end]
+        held, lines = self.keys, self._lines[FIRST_LINE : self._end]
         first, last = int(held.min()), int(held.max())
         margin = int(self._margin * (last - first))
         first = first if first <= least else max(least - margin, -(2**63))

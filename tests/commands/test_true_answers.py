@@ -5,6 +5,7 @@ from collections import defaultdict
 from decimal import Decimal
 from fractions import Fraction
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -266,3 +267,20 @@ def test_winners_that_come_late_in_different_shards_all_get_their_names(tmp_path
     )
     result = distsketch.top(path, ["a", "b"], "w", n=len(late), **place)
     assert as_dict(result) == {(row, row % 7): 5 for row in late.tolist()}
+
+
+@pytest.mark.parametrize("threads", [2, 4])
+@pytest.mark.parametrize("heavy", [0, 1_200_000, 2_399_000])
+def test_a_sorted_key_may_have_rows_on_both_sides_of_a_cut(tmp_path, threads, heavy):
+    keys = np.arange(2_400_000) // 3 * 11
+    keys[max(0, heavy - 700_000) : heavy + 700_000] = keys[heavy]
+    weights = np.where(np.arange(len(keys)) < 1000, 2.0**-70, 0.1)  # Sums of other widths.
+    path = write(tmp_path / "a.parquet", {"row_group_size": 100_001}, k=keys, w=weights)
+    with dask.config.set(num_workers=threads):
+        result = distsketch.top(path, "k", "w", n=1)
+    assert as_dict(result) == {keys[heavy]: math.fsum(weights[keys == keys[heavy]])}
+    with dask.config.set(num_workers=threads):
+        counts = distsketch.top(path, "k", n=2)
+    assert counts.estimates.tolist() == [np.count_nonzero(keys == keys[heavy]), 3]
+    unlisted = np.sort(np.unique(keys, return_counts=True)[1])[:-2]
+    assert counts.residual == pytest.approx(np.linalg.norm(unlisted))

@@ -28,6 +28,7 @@ from distsketch.jit import Array, u64
 from distsketch.results.findings import Findings, Side
 from distsketch.sketch.bounds import LAST_TURN, Turns
 from distsketch.sketch.exact_sums import Extent
+from distsketch.sketch.linked_tables import LinkedTables, can_be_linked
 from distsketch.sources.batch_sizes import gathered
 from distsketch.sources.dataset import ShardedScan
 
@@ -184,13 +185,16 @@ def _count_shard(
 
 
 def _sum_counts(most_bytes: int, in_place: bool, *terms: RunningTotals) -> RunningTotals:
-    # Only the keys of a closed table can stay exact, and so it takes in the others.
-    # Else the largest does, but sorted ones stay in the order of their shards.
+    # Only the keys of a closed table can stay exact, and so it takes in the others. Failing that
+    # the largest does, but sorted ones stay in the order of their shards.
     def precedence(term: RunningTotals) -> tuple[bool, int]:
         return term.table.is_open, 0 if term.table.is_sorted else -len(term.table)
 
     first, *others = sorted(terms, key=precedence)
     total = first if in_place else copy.deepcopy(first)
+    tables = [term.table for term in (total, *others)]
+    if in_place and not total.selection and not total.plan.question.per and can_be_linked(tables):
+        total.linked = LinkedTables(tables)
     for other in others:
         total.absorb(other, most_bytes)
     return total

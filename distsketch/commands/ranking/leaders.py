@@ -103,7 +103,7 @@ def first_count(totals: RunningTotals) -> tuple[Overview, Count]:
 
 def count(groups: HashTable, totals: RunningTotals) -> Count:
     """Pick out each group's n largest totals, and those that tie with the last."""
-    question, table = totals.plan.question, totals.table
+    question, table = totals.plan.question, totals.linked or totals.table
     ties = min(MOST_TIES, max(_TIES_OF_ALL_GROUPS // len(groups), _LEAST_TIES))
     found, squares, rounding = np.zeros(len(groups), int), np.zeros(len(groups)), 0.0
     units = table.extent.units.values

@@ -7,23 +7,23 @@ as memory allows. A later pass counts a range of keys, and narrows it whenever t
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from dask.sizeof import sizeof
 
 from distsketch.commands.ranking.question import Question, check_groups
 from distsketch.commands.ranking.selection import Listed, Selection, TurnRange, entry_indices
+from distsketch.commands.ranking.trials import Trials, sizes_of
 from distsketch.expr.query import Batch, Query
 from distsketch.jit import Array, frozen, kernel, u64
-from distsketch.keys.hash_table import NOWHERE, HashTable
+from distsketch.keys.hash_table import HashTable
 from distsketch.keys.indexing import Keys, Spelling, keys_of
 from distsketch.keys.kinds import KeyTypes, unite
 from distsketch.results.findings import NO_GROUPS, SIDES, Side
 from distsketch.sketch.amounts import Amounts
 from distsketch.sketch.bounds import CELL_BYTES, Bounds
 from distsketch.sketch.exact_sums import ExactSums, Extent
-from distsketch.sketch.ledger import largest_mask
+from distsketch.sketch.linked_tables import LinkedTables
 from distsketch.sketch.name_sampler import FirstNames
 from distsketch.sketch.sum_table import ADMITTED, MISSED, Entries, SumTable
 from distsketch.sources.shard_encoder import blaming_columns, read_batch
@@ -37,16 +37,6 @@ _TABLE_SHARE, _BOUNDS_SHARE, _NAMES_SHARE = 0.55, 0.08, 0.08
 _LEAST_CELLS, _MOST_CELLS = 1 << 14, 1 << 22  # Fewer are no quicker, and more are slow to rank.
 _NAMED_KEYS = 1 << 17  # Or 16 for each key listed. Winners come early, or are named afterwards.
 _ROWS_TO_SEE_RUNS = 256
-# The table is tested for keys that stand out at the first size, and at each doubling to the last.
-_FIRST_TEST, _LAST_TEST = 1 << 15, 1 << 20
-# It closes once the last key that matters is due this many rows. That it has had none, and so needs
-# another pass, then happens about once in ten million times.
-_ROWS_TO_CLOSE = 16
-_ROWS_TO_CLOSE_WITH_GROUPS = 6  # The smallest groups need another pass anyway.
-# Keys this many times lighter than that one are dropped. The cells get about half its total each.
-_LIGHTER, _CELLS_PER_KEY, _LEAST_KEPT = 8, 4, 2000
-# A change is about the root of a total, so the keys that may change most reach much further down.
-_DEPTH_OF_CHANGES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +47,6 @@ class PassPlan:
     thread_bytes: int
     selection: Selection
     extent: Extent  # Of the first pass, so that later ones count in the same units.
-
-
-class _Trial(NamedTuple):
-    """A test of whether the keys that are heavy so far come again."""
-
-    keys: HashTable  # The last quarter of those that matter.
-    least_kept: float  # The size from which keys stay in the table if it closes.
-    cells: int  # That the bounds then need.
-    first_row: int
-    hits: int = 0
 
 
 class RunningTotals:
@@ -80,6 +60,7 @@ class RunningTotals:
         sides, tagged = 1 + question.has_sides, question.per is not None
         self.table = SumTable(int(_TABLE_SHARE * room), sides, tagged=tagged, fills=not is_listed)
         self.table.widen(plan.extent)
+        self.linked: LinkedTables | None = None  # If so, this has all the sums, and `table` some.
         self.bounds: Bounds | None = None  # Of every key that is not in the table.
         most_names = _UNLIMITED if is_listed else max(_NAMED_KEYS, 16 * question.n)
         self.names = FirstNames(most_names, int(_NAMES_SHARE * room))
@@ -88,8 +69,7 @@ class RunningTotals:
         self.group_names: dict[int, Spelling] = {}
         self.group_sums, self.group_rows = SumTable(_UNLIMITED), SumTable(_UNLIMITED)
         self.earlier_fullness = 0.0
-        self._trial: _Trial | None = None
-        self._next_test = _FIRST_TEST
+        self._trials = Trials(question, self._most_cells)
 
     @property
     def nbytes(self) -> int:
@@ -140,6 +120,8 @@ class RunningTotals:
         self.group_sums.absorb(other.group_sums)
         self.group_rows.absorb(other.group_rows)
         self.names.absorb(other.names)
+        if self.linked:
+            return
         if other.bounds and self.bounds:  # Only the keys that both tables hold stay exact.
             self.bounds.absorb(other.bounds)
             self._close(lambda entries: other.table.holds(entries.indices))
@@ -157,8 +139,7 @@ class RunningTotals:
         sums = self._as_sums(weights, masks)
         self._count_groups(groups, sums, masks)
         tags = None if groups is None else groups.indices
-        may_close = self.table.is_open and not self.table.is_sorted  # Or no key comes again.
-        if may_close and (self._trial or len(self.table) >= self._next_test):
+        if self._trials.is_due(self.table):
             self._test(entry_indices(keys.by_row().indices, tags))
         changes = weights if masks.get("after", 0) is None and len(masks) == 1 else None
         if groups is None and (condensed := _condensed(keys, sums)):
@@ -196,12 +177,13 @@ class RunningTotals:
             AFTER if side == "after" else BEFORE: values if mask is None else values * mask
             for side, mask in masks.items()
         }
-        if weights.kind == "float" and values.min(initial=0) < 0:
+        if weights.kind == "float" and weights.sizes.has_negatives:
             losses = -sum(np.minimum(each, 0) for each in by_column.values())
             by_column[1 + self.plan.question.has_sides] = np.asarray(losses)
         columns = range(min(by_column), max(by_column) + 1)
         arrays = [by_column[each] if each in by_column else 0 * values for each in columns]
-        return ExactSums.of([replace(weights, values=each) for each in arrays], columns.start)
+        amounts = [weights if each is values else replace(weights, values=each) for each in arrays]
+        return ExactSums.of(amounts, columns.start)
 
     def _add_entries(
         self, entries: Entries, changes: Amounts | None = None, *, is_new: bool = True
@@ -255,22 +237,9 @@ class RunningTotals:
             self.group_rows.add(Entries(indices, ExactSums.of([Amounts(count)], column)))
 
     def _test(self, indices: Array) -> None:
-        """Close the table if keys stand out. `indices` are those of the rows that come next.
-
-        Keys are chosen by the rows so far and judged by later ones, so luck and sorted runs, which
-        do not come again, are not taken for weight.
-        """
-        trial = self._trial or self._new_trial()
+        """Close the table if keys stand out. `indices` are those of the rows that come next."""
+        trial = self._trials.passed(self.table, len(self.group_names), self.rows, indices)
         if trial is None:
-            return
-        hits = trial.hits + int(np.count_nonzero(trial.keys.find(indices) != NOWHERE))
-        rows = self.rows + len(indices) - trial.first_row
-        if rows < trial.first_row / 16 + _FIRST_TEST:
-            self._trial = trial._replace(hits=hits)
-            return
-        self._trial = None
-        due = _ROWS_TO_CLOSE_WITH_GROUPS if self.plan.question.per else _ROWS_TO_CLOSE
-        if hits / len(trial.keys) / rows * trial.first_row < due:
             return
         self.bounds = Bounds(min(max(trial.cells, _LEAST_CELLS), self._most_cells))
         self._close(lambda held: self._sizes(held) >= trial.least_kept * self._group_shares(held))
@@ -283,31 +252,6 @@ class RunningTotals:
         sizes = self._sizes(self.group_sums.look_up(groups))
         shares = np.minimum(sizes / (sizes.mean() or 1), 1)
         return np.asarray(shares[HashTable(groups).find(entries.tags)])
-
-    def _new_trial(self) -> _Trial | None:
-        question = self.plan.question
-        depth = _DEPTH_OF_CHANGES if question.has_sides or question.sign == "negative" else 1
-        count = question.n * depth * max(1, len(self.group_names))
-        is_last = len(self.table) > max(_LAST_TEST, 512 * count) / 2
-        self._next_test = _UNLIMITED if is_last else 2 * len(self.table)
-        if len(self.table) < _ROWS_TO_CLOSE * count:  # It is not yet worth closing.
-            return None
-        heavy, mass = [], 0.0
-        for entries in self.table.entries():
-            sizes = self._sizes(entries)
-            rows, mass = np.flatnonzero(sizes > sizes.mean()), mass + sizes.sum()
-            heavy.append((entries.indices[rows], sizes[rows]))
-        indices, sizes = map(np.concatenate, zip(*heavy, strict=True))
-        if len(sizes) < count:
-            return None
-        first = np.flatnonzero(largest_mask(sizes, max(count, _LEAST_KEPT)))
-        first = first[np.argsort(-sizes[first])]
-        size = float(sizes[first[count - 1]])
-        cells = 1 << int(min(_CELLS_PER_KEY * mass / size, 2**40)).bit_length()
-        if cells > 2 * self._most_cells:
-            return None
-        keys = HashTable(indices[first[count * 3 // 4 : count]])
-        return _Trial(keys, min(size / _LIGHTER, sizes[first[-1]]), cells, self.rows)
 
     def _close(self, kept: Callable[[Entries], Array]) -> None:
         """Admit no more keys, and move those that are not `kept` to the bounds."""
@@ -325,10 +269,7 @@ class RunningTotals:
         return sums.roughly(AFTER, BEFORE if self.plan.question.has_sides else None)
 
     def _sizes(self, entries: Entries) -> Array:
-        """Return about how much weight each entry has had, as a real number."""
-        sides = range(1 + self.plan.question.has_sides)
-        columns = map(entries.sums.roughly, sides)
-        return np.asarray(sum(np.abs(each.values) * 10.0**-each.scale for each in columns))
+        return sizes_of(entries, self.plan.question)
 
     @property
     def _most_cells(self) -> int:
