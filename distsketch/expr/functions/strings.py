@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from distsketch.expr.functions.casts import cast
 from distsketch.expr.functions.function import MANY, Function
 from distsketch.expr.functions.nested import element
-from distsketch.expr.functions.substrings import contains
+from distsketch.expr.functions.substrings import contains, tested_if_it_contains
 from distsketch.expr.tree import ExpressionError
 from distsketch.expr.values import (
     TEXT,
@@ -154,7 +154,10 @@ def _like(array: pa.Array, pattern: str, escape: str = "") -> pa.Array:
             return pc.ends_with(array, inner)
         if pattern == f"%{inner}%":
             return contains(array, inner)
-    return pc.match_substring_regex(array, rf"(?s)\A{''.join(translated)}\z")
+    test = partial(pc.match_substring_regex, pattern=rf"(?s)\A{''.join(translated)}\z")
+    if escape or not pattern.startswith("%"):  # Without it, most texts fail at their start.
+        return test(array)
+    return tested_if_it_contains(array, max(re.split("[%_]", pattern), key=len), test)
 
 
 def _literally(character: str) -> str:
