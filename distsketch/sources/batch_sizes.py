@@ -54,6 +54,10 @@ def _bytes_by_row(column: pa.Array) -> int:
         return max(int(lengths.sum()), _VIEW_BYTES * len(column))
     if pa.types.is_run_end_encoded(kind):
         return _bytes_by_row(column.values) * len(column) // max(1, len(column.values))
+    return _bytes(column)
+
+
+def _bytes(column: pa.Array) -> int:
     try:
         return int(column.nbytes)
     except pa.ArrowException:  # Arrow cannot measure a slice of every type.
@@ -83,8 +87,7 @@ def gathered(batches: Iterable[Batch], least_rows: int = _ROWS) -> Iterator[Batc
             rows = size = 0
         run.append(batch)
         rows += len(batch.keys[0])
-        size += sum(column.get_total_buffer_size() for column in columns_of(batch))
-        if rows >= least_rows or size >= _BYTES:
+        if rows >= least_rows or (size := size + sum(map(_bytes, columns_of(batch)))) >= _BYTES:
             yield from _joined(run)
             rows = size = 0
     yield from _joined(run)

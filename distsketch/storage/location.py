@@ -12,7 +12,14 @@ from dataclasses import dataclass, field
 from typing import IO
 from urllib.parse import unquote
 
-from distsketch.errors import DistsketchError, MissingFileError, UsageError, public_url, redact
+from distsketch.errors import (
+    DistsketchError,
+    MissingFileError,
+    UsageError,
+    public_url,
+    redact,
+    visible,
+)
 from distsketch.storage.stamps import Stamp
 from distsketch.storage.trees import LocalTree, StoreTree, Tree, WebTree, web_info
 from distsketch.storage.urls import FileSystem, StorageOptions, Url, is_url
@@ -224,7 +231,8 @@ class Location:
         if self.url.is_web and (status := getattr(error, "status", None)):
             return f"the server answered {status} {getattr(error, 'message', '')}".rstrip()
         text = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        return " ".join(redact(text, [self.path], _secrets(self.options)).split()).rstrip(".")
+        words = redact(text, [self.path], _secrets(self.options)).split()
+        return visible(" ".join(words).rstrip("."))  # A library may quote a file's damaged bytes.
 
 
 def _secrets(options: StorageOptions) -> Iterator[str]:

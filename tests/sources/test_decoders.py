@@ -185,6 +185,48 @@ def test_no_bit_of_a_pages_header_crashes_the_reader(tmp_path, table, decoded, v
         assert OpenFile(file, stream).has_sound_pages(chunk)
 
 
+def test_damage_to_the_levels_of_a_page_is_an_error_with_polars_too(tmp_path, table):
+    rows = table.select(["^p.*$"]).drop_null()
+    path, _ = large_job(tmp_path, rows, ["^p.*$"], data_page_version="2.0")
+    start, data = pq.read_metadata(path).row_group(0).column(0).data_page_offset, path.read_bytes()
+    # The bytes of the definition levels, and then those of the repetition levels: none.
+    place = data.index(b"\x15\x08\x15\x00", start, start + 40) + 3
+    path.write_bytes(data[:place] + b"\x04" + data[place + 1 :])
+    with pytest.raises(distsketch.DistsketchError, match="Cannot read"):
+        distsketch.top(path, "^p.*$")
+
+
+def test_polars_is_not_believed_where_the_footer_counts_other_nulls(tmp_path, table):
+    path = tmp_path / "a.parquet"
+    pq.write_table(table.select(["whole"]), path, compression="none", use_dictionary=False)
+    data = bytearray(path.read_bytes())
+    for is_sound in (True, False):
+        with pa.OSFile(str(path)) as stream:
+            opened = OpenFile(file := DataFile(Location.of(path), "", {}), stream)
+            column = FileSchema(opened.parquet(), file).column("whole")
+            assert bool(list(PolarsDecoder(opened, 10**9).decode([[0]], [column]))) == is_sound
+        data[data.index(b"\xf7", 200)] = 0  # Seven more values' levels now say null.
+        path.write_bytes(data)
+
+
+def test_a_chunk_that_lies_past_the_end_of_its_file_prints_nothing(tmp_path, table, capfd):
+    path, _ = large_job(tmp_path, table[:100_000], ["^p.*$"], max_rows_per_page=10**6)
+    data, footer = path.read_bytes(), pq.read_metadata(path).serialized_size + 8
+    path.write_bytes(data[: -footer - 9000] + data[-footer:])
+    with pytest.raises(distsketch.DistsketchError, match="Cannot read"):
+        distsketch.top(path, "^p.*$")
+    assert capfd.readouterr().err == ""
+
+
+def test_an_error_shows_no_control_character_of_a_damaged_file(tmp_path):
+    path = tmp_path / "a.parquet"
+    pq.write_table(pa.table({"k": range(100)}), path)
+    data = path.read_bytes()
+    path.write_bytes(data[:4] + b"\x1f" + data[5:])
+    with pytest.raises(distsketch.DistsketchError, match=r"what type: \\x0f"):
+        distsketch.top(path, "k")
+
+
 def test_a_file_that_is_replaced_in_mid_read_keeps_the_values_that_it_had(
     tmp_path, table, decoded, monkeypatch
 ):

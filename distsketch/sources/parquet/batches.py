@@ -70,8 +70,8 @@ _SMALL_CHUNK_BYTES = 1 << 14  # No row of such a chunk is long enough to need th
 # Every batch of a dictionary column brings the whole dictionary, so those batches are longer.
 _MOST_DICTIONARY_ROWS = 1 << 19
 _RUN_BYTES = 16 << 20  # A run of row groups holds all their dictionaries, so it is bounded.
-_LAST_ROWS = 1 << 10
-_LEAST_UNJOINED_ROWS = 1 << 16  # Of smaller ones, a copy costs less than a batch each would.
+_LAST_ROWS = 1 << 10  # Of a large chunk of text, which are copied out of it.
+_LEAST_UNJOINED_ROWS = 1 << 16  # Smaller row groups are copied together, to make fewer batches.
 
 
 class _Method(NamedTuple):
@@ -207,7 +207,7 @@ class ColumnReader:
         decoded = self._polars.decode(spans, [self._columns[name] for name in names])
         rest = {name: column for name, column in self._columns.items() if name not in names}
         for span in spans:
-            if batches := _cut(next(decoded, []), names):
+            if batches := _cut(next(decoded, None), names):
                 streams = [_handed_out(batches)]
             else:
                 streams = [self._read_by_arrow(span, {n: self._columns[n]}, {}) for n in names]
@@ -223,9 +223,11 @@ class ColumnReader:
         return self._readers[coded, int96_unit]
 
 
-def _cut(arrays: list[pa.Array], names: list[str]) -> list[pa.RecordBatch]:
+def _cut(arrays: list[pa.Array] | None, names: list[str]) -> list[pa.RecordBatch]:
     """Return the batches of some columns, if there are any."""
-    whole = pa.RecordBatch.from_arrays(arrays, names[: len(arrays)])
+    if arrays is None:
+        return []
+    whole = pa.RecordBatch.from_arrays(arrays, names)
     batches = [whole[at : at + MOST_ROWS] for at in range(0, len(whole), MOST_ROWS)]
     if not any(array.type in VIEWS for array in arrays):
         return batches

@@ -61,7 +61,7 @@ def read_footers(
     def read(file: DataFile) -> Footer | None:
         return with_open_file(file, partial(reader.read, file))
 
-    quick = [] if is_remote else _while_quick(read, files)
+    quick = _while_quick(read, files) if files and files[0].location.is_local else []
     return quick + at_once(read, files[len(quick) :], is_remote)
 
 

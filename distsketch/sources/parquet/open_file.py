@@ -77,7 +77,9 @@ class OpenFile:
     def has_sound_pages(self, chunk: pq.ColumnChunkMetaData) -> bool:
         """Return what `pages.has_sound_pages` does, for a chunk of a local file."""
         assert isinstance(self._stream, pa.OSFile)
-        return pages.has_sound_pages(chunk, _span(chunk)[0], self._stream.read_at)
+        start, end = _span(chunk)
+        is_inside = 0 <= start <= end <= self._stream.size()
+        return is_inside and pages.has_sound_pages(chunk, start, self._stream.read_at)
 
     def read_whole(self, leaves: list[int], as_dictionaries: list[int]) -> pa.Table:
         """Return all the rows of some columns of a plain file, with the least work around them."""

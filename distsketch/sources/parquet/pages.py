@@ -1,7 +1,7 @@
 """Checking the headers and checksums of a column chunk's pages, without decoding any page.
 
-Polars believes the counts in a header, and one that damage has made huge aborts the process. Nor
-does it verify a page's checksum.
+Polars believes a header. A count that damage has made huge aborts the process, and other damage can
+print a panic or give wrong values. Nor does it verify a page's checksum.
 """
 
 from collections.abc import Callable
@@ -12,16 +12,17 @@ from isal.isal_zlib import crc32
 
 from distsketch.jit import Array, helper, i64, kernel
 
-# The numbers of fields in Parquet's PageHeader. Each kind of page has a struct that starts with
-# its number of values.
-_SIZE, _STORED_SIZE, _CHECKSUM, _DATA, _DICTIONARY, _DATA_V2, _VALUES = 2, 3, 4, 5, 7, 8, 1
+# The numbers of fields in Parquet's PageHeader. Each kind of page has a struct of its own.
+_KIND, _SIZE, _STORED_SIZE, _CHECKSUM, _DATA, _DICTIONARY, _DATA_V2 = 1, 2, 3, 4, 5, 7, 8
+_STRUCT_OF_KIND = (_DATA, 0, _DICTIONARY, _DATA_V2)
+_FIELDS = 9  # No struct that is looked at has a field with this number or a higher one.
+_PLAIN, _GROUP_VAR_INT, _RLE, _BIT_PACKED, _LAST_ENCODING = 0, 1, 3, 4, 9
 # The types in Thrift's compact protocol that those headers use.
 _FALSE, _INT16, _INT64, _BINARY, _STRUCT = 2, 4, 6, 8, 12
 _HEADER_BYTES = 1 << 10  # Enough unless a header holds very long bounds, and then Arrow reads.
 _TAIL_BYTES = 1 << 18  # So much of a chunk's end is read at once, which is quicker than by pages.
 _DEEPEST = 3
-_ABSENT = -1
-_MALFORMED = (0, 0, 0, 0)
+_ABSENT = -(1 << 40)
 
 
 def has_sound_pages(
@@ -41,7 +42,8 @@ def has_sound_pages(
         place, values = place + length, values + count
         if not length or place > end:
             return False
-        if checksum != _ABSENT and crc32(read(stored_size, place - stored_size)) != checksum:
+        page = b"" if checksum == _ABSENT else read(stored_size, place - stored_size)
+        if page and crc32(page) != checksum % 2**32:
             return False
     return bool(place == end and values == chunk.num_values)
 
@@ -54,33 +56,54 @@ def _pages(data: Array, most: int) -> tuple[int, int, int, int]:
     the last one's checksum.
     """
     at = stored_size = values = 0
-    checksum = _ABSENT
+    checksum, fields = _ABSENT, np.empty((_FIELDS, _FIELDS), np.int64)
     while at < len(data) and checksum == _ABSENT:
-        length, size, count, own = _header(data[at:], most)
-        if not length:
+        length = _header(data[at:], fields)
+        rows = _rows(fields, most)
+        if not length or rows < 0:
             break
-        at, stored_size, values, checksum = at + length + size, size, values + count, own
+        stored_size, checksum = fields[0, _STORED_SIZE], fields[0, _CHECKSUM]
+        at, values = at + length + stored_size, values + rows
     return at, stored_size, values, checksum
 
 
 @helper
-def _header(data: Array, most: int) -> tuple[int, int, int, int]:
-    """Return a header's length, and its page's stored size, rows and checksum.
+def _rows(fields: Array, most: int) -> int:
+    """Return the rows of a flat column's page, or −1 if its header's fields cannot be right."""
+    kind, size, stored_size = fields[0, _KIND], fields[0, _SIZE], fields[0, _STORED_SIZE]
+    if not 0 <= kind < len(_STRUCT_OF_KIND) or not _STRUCT_OF_KIND[kind]:
+        return -1
+    struct = _STRUCT_OF_KIND[kind]
+    own = fields[struct]
+    values, encoding, is_sound = own[1], own[4 if struct == _DATA_V2 else 2], True
+    if struct == _DATA:  # The encodings of its two kinds of level.
+        is_sound = _RLE <= own[3] <= _BIT_PACKED and _RLE <= own[4] <= _BIT_PACKED
+    elif struct == _DATA_V2:  # Its nulls and rows, and the bytes of the two kinds of level.
+        is_sound = 0 <= own[2] <= own[3] == values and 0 <= own[5] <= min(size, stored_size)
+        is_sound &= own[6] == 0
+    is_sound &= _PLAIN <= encoding <= _LAST_ENCODING and encoding != _GROUP_VAR_INT
+    is_sound &= min(size, stored_size, values) >= 0 and max(size, stored_size, values) <= most
+    return -1 if not is_sound else 0 if struct == _DICTIONARY else i64(values)
 
-    The length is 0 if the header is malformed, or if a size or count is not from 0 to `most`.
+
+@helper
+def _header(data: Array, fields: Array) -> int:
+    """Return a header's length, or 0 if it is malformed, and put its integers in `fields`.
+
+    Line 0 gets its own, by their numbers, and another line those of the struct with that number.
     """
     path = np.zeros(_DEEPEST + 1, np.int64)  # The number of the last field at each depth.
+    fields[:] = _ABSENT
     at = depth = 0
-    size = stored_size = values = checksum = _ABSENT
     while depth >= 0:
         if not 0 <= at < len(data):
-            return _MALFORMED
+            return 0
         kind, step, at = data[at] & 15, data[at] >> 4, at + 1
         path[depth] += step
         if not kind and not step:
             depth -= 1
-        elif not kind or not step:  # No writer skips so many fields that a step is spelled out.
-            return _MALFORMED
+        elif not kind or not step or (depth < 2 and path[depth] >= _FIELDS):
+            return 0
         elif kind == _STRUCT and depth < _DEEPEST:
             depth += 1
             path[depth] = 0
@@ -89,19 +112,11 @@ def _header(data: Array, most: int) -> tuple[int, int, int, int]:
             at += length if 0 <= length <= len(data) else len(data)
         elif _INT16 <= kind <= _INT64:
             zigzag, at = _varint(data, at)
-            number, field = (zigzag >> 1) ^ -(zigzag & 1), path[0]
-            if depth == 0 and field == _CHECKSUM:
-                checksum = number & 0xFFFFFFFF
-            elif depth <= 1 and not 0 <= number <= most:
-                return _MALFORMED
-            elif depth == 0:
-                size = number if field == _SIZE else size
-                stored_size = number if field == _STORED_SIZE else stored_size
-            elif depth == 1 and path[1] == _VALUES and field in (_DATA, _DICTIONARY, _DATA_V2):
-                values = 0 if field == _DICTIONARY else number
+            if depth < 2:
+                fields[path[0] * depth, path[depth]] = (zigzag >> 1) ^ -(zigzag & 1)
         elif kind > _FALSE:
-            return _MALFORMED
-    return _MALFORMED if min(size, stored_size, values) < 0 else (at, stored_size, values, checksum)
+            return 0
+    return at
 
 
 @helper

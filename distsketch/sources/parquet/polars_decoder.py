@@ -13,6 +13,7 @@ Arrow reads any other chunk, and one on which Polars fails, and says what is wro
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -69,10 +70,8 @@ class PolarsDecoder:
             and self._suits(group, column)
         }
         names = list(gains)[:_MOST_CHUNKS]
-        is_worth_it = sum(map(gains.__getitem__, names)) > (
-            _LONE_GROUP_COST if alone else _GROUP_COST
-        )
-        return names if is_worth_it else []
+        group_cost = _LONE_GROUP_COST if alone else _GROUP_COST
+        return names if sum(gains[name] for name in names) > group_cost else []
 
     def bytes_of(self, group: int, column: StoredColumn) -> int:
         """Return the most memory that a chunk takes in Polars."""
@@ -97,10 +96,18 @@ class PolarsDecoder:
         types = [_VIEWS.get(each.raw_type) or value_type(each.raw_type) for each in columns]
         parts = self._parts(groups, columns)
         with suppress(Exception, pl.exceptions.PanicException):
-            for arrays in _regrouped(parts, map(self._opened.rows_in, spans)):
-                if [array.type for array in arrays] != types:
+            decoded = _regrouped(parts, map(self._opened.rows_in, spans))
+            for span, arrays in zip(spans, decoded, strict=True):
+                has_types = [array.type for array in arrays] == types
+                if not has_types or not all(map(partial(self._nulls_agree, span), columns, arrays)):
                     return
                 yield arrays
+
+    def _nulls_agree(self, span: Sequence[int], column: StoredColumn, array: pa.Array) -> bool:
+        """Whether an array has the nulls that the footer counts. Damage can give it others."""
+        statistics = [self._chunk(group, column).statistics for group in span]
+        counts = [each.null_count for each in statistics if each and each.has_null_count]
+        return len(counts) < len(span) or bool(sum(counts) == array.null_count)
 
     def _suits(self, group: int, column: StoredColumn) -> bool:
         """Whether Polars gives the same values of a chunk as Arrow does, within bounded memory."""

@@ -33,8 +33,8 @@ from distsketch.sources.parquet.shards import Piece
 from distsketch.sources.parquet.times import Columns, with_nanoseconds
 from distsketch.sources.partitions import constant, values_in_path
 
-# Under a filter, row groups are taken one at a time, but tiny ones in spans of this many rows:
-# starting on a span costs about as much as reading them.
+# Under a filter, row groups are first taken one at a time, but tiny ones in spans of this many
+# rows: starting on a span costs about as much as reading them.
 _LEAST_SPAN_ROWS = 1 << 14
 _JOINED_BYTES = 4 << 20  # Small files are joined into batches of about this size.
 
@@ -138,12 +138,13 @@ class _PieceReader:
             yield from self._batches_of(groups, queries[0])
 
     def _batches_of(self, groups: Sequence[int], query: Query) -> Iterator[Batch]:
-        names, filtering, self._last_fetched = query.columns, query.filter_columns, None
+        names, filtering = query.columns, query.filter_columns
         is_filtered = any(name in self._columns.stored for name in filtering)
         first = self._reader(filtering if is_filtered else names)
         rest = self._reader([name for name in names if is_filtered and name not in filtering])
         self._opened.will_read(groups, first.leaves)
         spans, joined = list(self._spans(groups, is_filtered=is_filtered)), 1
+        self._last_fetched = None
         for number, span in enumerate(spans):
             # While rows keep passing, longer spans share their set-up, and Polars decodes ahead.
             joined = 2 * joined if self._last_fetched == number - 1 else 1
