@@ -57,12 +57,14 @@ class KeyList:
         """The indices of the keys with no name."""
         return np.compress([name is None for name in self.names], self.indices)
 
-    def order(self, row: int) -> tuple[bool, list[tuple[int, bytes]]]:
+    def order(self, row: int) -> tuple[int | bytes, ...]:
         """Return what breaks ties between keys: names before fingerprints, and then by name."""
-        # Shorter first puts spelled numbers in their order; text goes by its bytes alone.
-        parts = zip(self.types, self.names[row] or (), strict=False)
-        name = [(0 if type_.kind == "text" else len(s or b""), s or b"") for type_, s in parts]
-        return self.names[row] is None, name
+        name = self.names[row]
+        order: tuple[int | bytes, ...] = (name is None,)
+        for type_, spelling in zip(self.types, name or (), strict=False):
+            # Shorter first puts spelled numbers in their order; text goes by its bytes alone.
+            order += (0 if type_.kind == "text" else len(spelling or b""), spelling or b"")
+        return order
 
     def python(self) -> list[Any]:
         """Return values, tuples for several columns, and a `Fingerprint` for an unnamed key."""
@@ -113,9 +115,10 @@ class KeyList:
         for index, name in zip(self.indices.tolist(), self.names, strict=True):
             if name is None:
                 keys.append(Fingerprint(index))
-                continue
-            values = [convert(*pair) for pair in zip(self.types, name, strict=True)]
-            keys.append(values if len(values) > 1 else values[0])
+            elif len(name) == 1:
+                keys.append(convert(self.types[0], name[0]))
+            else:
+                keys.append([convert(*pair) for pair in zip(self.types, name, strict=True)])
         return keys
 
     def _labels(self, taken: Container[str]) -> list[str]:

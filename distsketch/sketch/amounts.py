@@ -2,7 +2,7 @@
 
 import decimal
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,7 +121,7 @@ class Amounts:
     @property
     def units(self) -> "Amounts":
         """No numbers, in this kind and scale."""
-        return replace(self, values=np.empty(0, self.values.dtype))
+        return Amounts(np.empty(0, self.values.dtype), self.kind, self.scale)
 
     def narrowed(self) -> Array:
         """Return the values, in 32 bits if they are integers that fit."""

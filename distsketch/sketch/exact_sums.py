@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import reduce
 
 import numpy as np
 
@@ -86,7 +87,7 @@ class ExactSums:
     @classmethod
     def of(cls, columns: Sequence[Amounts], first: int = 0) -> "ExactSums":
         """Return weights of one length as sums. Raises `DistsketchError` on a float past 1e300."""
-        extent = sum(map(Extent.of, columns), Extent())
+        extent = reduce(Extent.__add__, map(Extent.of, columns))
         return cls(_as_words(columns, extent), extent, first)
 
     @property
@@ -94,7 +95,7 @@ class ExactSums:
         return range(self.first, self.first + len(self.words))
 
     def take(self, rows: Array) -> "ExactSums":
-        return replace(self, words=self.words.take(rows, axis=2))
+        return ExactSums(self.words.take(rows, axis=2), self.extent, self.first)
 
     def nonzero(self) -> Array:
         """Return a mask of the rows that have a sum other than zero."""
@@ -125,7 +126,7 @@ class ExactSums:
 
     def total(self) -> "ExactSums":
         """Return one row: the sum of all."""
-        return replace(self, words=_total(frozen(self.words)))
+        return ExactSums(_total(frozen(self.words)), self.extent, self.first)
 
     def amounts(self, column: int, minus: int | None = None) -> Amounts:
         """Return a column, or its excess over another. Floats are the nearest to the true sums.

@@ -75,6 +75,7 @@ def _has_dictionary(kind: pa.DataType) -> bool:
 
 # With 1,000 groups this gives each about 1,000 rows, which take as long as the call that adds them.
 _ROWS, _BYTES = 1 << 20, 32 << 20
+_ROWS_PER_ENTRY = 12
 
 
 def gathered(batches: Iterable[Batch], least_rows: int = _ROWS) -> Iterator[Batch]:
@@ -87,6 +88,8 @@ def gathered(batches: Iterable[Batch], least_rows: int = _ROWS) -> Iterator[Batc
             rows = size = 0
         run.append(batch)
         rows += len(batch.keys[0])
+        # To unite large dictionaries takes longer than a batch's fixed cost.
+        rows += _ROWS_PER_ENTRY * sum(len(getattr(key, "dictionary", ())) for key in batch.keys)
         if rows >= least_rows or (size := size + sum(map(_bytes, columns_of(batch)))) >= _BYTES:
             yield from _joined(run)
             rows = size = 0

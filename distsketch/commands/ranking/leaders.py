@@ -93,7 +93,10 @@ def first_count(totals: RunningTotals) -> tuple[Overview, Count]:
         HashTable(indices),
         totals.group_type,
         [*totals.group_names.values()] or [None],
-        (rows.amounts(BEFORE).values, rows.amounts(AFTER).values),
+        (
+            rows.amounts(BEFORE).values + totals.side_rows["before"],
+            rows.amounts(AFTER).values + totals.side_rows["after"],
+        ),
         _nets(sums, question),
         bounds.turns(question.sign) if bounds else None,
         bounds.net(_NET_CELLS) if bounds else None,

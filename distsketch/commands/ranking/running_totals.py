@@ -5,6 +5,7 @@ those, and other rows only raise bounds, which is quick and small. Where none do
 as memory allows. A later pass counts a range of keys, and narrows it whenever the table is full.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -68,6 +69,7 @@ class RunningTotals:
         self.group_type = NO_GROUPS
         self.group_names: dict[int, Spelling] = {}
         self.group_sums, self.group_rows = SumTable(_UNLIMITED), SumTable(_UNLIMITED)
+        self.side_rows = Counter[Side]()  # Without --per, in place of `group_rows`.
         self.earlier_fullness = 0.0
         self._trials = Trials(question, self._most_cells)
 
@@ -119,6 +121,7 @@ class RunningTotals:
         check_groups(len(self.group_names))
         self.group_sums.absorb(other.group_sums)
         self.group_rows.absorb(other.group_rows)
+        self.side_rows += other.side_rows
         self.names.absorb(other.names)
         if self.linked:
             return
@@ -218,23 +221,24 @@ class RunningTotals:
         """Add to each group's sum and rows. Without --per, all rows are in the group 0."""
         rows = sums.words.shape[2]
         if groups is None:
-            indices, sums = np.zeros(1, u64), sums.total()
-            counts = {s: np.array([rows if m is None else m.sum()]) for s, m in masks.items()}
-        else:
-            table = HashTable(groups.indices[:0])
-            codes, first_rows = table.admit(groups.indices, rows)
-            indices, sums = table.indices, sums.by_code(codes, len(table))
-            counts = {s: np.bincount(codes, m).astype(int) for s, m in masks.items()}
-            check_groups(len(indices))
-            (self.group_type,) = unite((self.group_type,), groups.types)
-            if not self.group_names.keys() >= set(indices.tolist()):
-                spellings = groups.spell(first_rows)[0].to_pylist()
-                self.group_names.update(zip(indices.tolist(), spellings, strict=True))
-                check_groups(len(self.group_names))
-        self.group_sums.add(Entries(indices, sums))
-        for side, count in counts.items():
+            self.group_sums.add(Entries(np.zeros(1, u64), sums.total()))
+            for side, mask in masks.items():
+                self.side_rows[side] += rows if mask is None else int(np.count_nonzero(mask))
+            return
+        table = HashTable(groups.indices[:0])
+        codes, first_rows = table.admit(groups.indices, rows)
+        indices = table.indices
+        check_groups(len(indices))
+        (self.group_type,) = unite((self.group_type,), groups.types)
+        if not self.group_names.keys() >= set(indices.tolist()):
+            spellings = groups.spell(first_rows)[0].to_pylist()
+            self.group_names.update(zip(indices.tolist(), spellings, strict=True))
+            check_groups(len(self.group_names))
+        self.group_sums.add(Entries(indices, sums.by_code(codes, len(table))))
+        for side, mask in masks.items():
+            counts = [Amounts(np.bincount(codes, mask).astype(int))]
             column = AFTER if side == "after" else BEFORE
-            self.group_rows.add(Entries(indices, ExactSums.of([Amounts(count)], column)))
+            self.group_rows.add(Entries(indices, ExactSums.of(counts, column)))
 
     def _test(self, indices: Array) -> None:
         """Close the table if keys stand out. `indices` are those of the rows that come next."""
