@@ -26,8 +26,9 @@ from distsketch.sources.parquet.shards import Piece, equal_shards, shards
 from distsketch.sources.parquet.statistics import queries_by_group
 from distsketch.sources.partitions import partition_types
 
-# Footers are read in up to this many tasks, or four a thread, with _FOOTERS_PER_TASK or more each.
-_FOOTER_TASKS, _FOOTERS_PER_TASK = 32, 8
+# Footers are read in up to four tasks a thread, as each examines a schema anew, or this many if
+# they are remote. Each has _FOOTERS_PER_TASK or more.
+_REMOTE_FOOTER_TASKS, _FOOTERS_PER_TASK = 32, 8
 
 _Footers = list[tuple[DataFile, Footer]]
 
@@ -126,7 +127,8 @@ class ParquetDataset(FileDataset):
     def _read_footers(
         self, files: Sequence[DataFile], columns: Collection[str] | None, filtered: Collection[str]
     ) -> list[Footer | None]:
-        stage, most = Stage("read-footers"), max(_FOOTER_TASKS, 4 * self.runner.threads)
+        stage, most = Stage("read-footers"), 4 * self.runner.threads
+        most = most if files[0].location.is_local else max(most, _REMOTE_FOOTER_TASKS)
         size = max(_FOOTERS_PER_TASK, math.ceil(len(files) / most))
         groups = [files[start : start + size] for start in range(0, len(files), size)]
         work = [stage.task(read_footers, group, columns, filtered) for group in groups]

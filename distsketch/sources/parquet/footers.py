@@ -23,7 +23,7 @@ Names = tuple[str, ...]
 
 # A file within these costs more to set up than to read, so it is read together with others.
 _SMALL_ROWS, _SMALL_BYTES = 1 << 15, 4 << 20
-_FIRST_SECONDS, _QUICK_SECONDS = 1e-3, 2e-4  # For the examining of a schema, and for a footer.
+_FIRST_SECONDS, _QUICK_SECONDS = 3e-3, 2e-4  # For the examining of a schema, and for a footer.
 _TURN = threading.Lock()
 
 
@@ -89,6 +89,7 @@ class _Columns:
     signature: tuple[object, ...]
     footer: Footer  # With no rows.
     wanted: dict[str, StoredColumn]
+    text_leaves: list[int]  # Of those.
     alike: str | None  # As in `Footer`, for those of the files that are small.
 
 
@@ -106,7 +107,7 @@ class _FooterReader:
         groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
         types, extents = dict(columns.footer.types), {}
         for name, column in columns.wanted.items():
-            if has_only_nulls(metadata, column):
+            if has_only_nulls(metadata, groups, column):
                 types[name] = pa.null()
             if name.lower() in self._filtered and (found := read_extents(metadata, column)):
                 extents[name] = found
@@ -116,7 +117,7 @@ class _FooterReader:
             types=types,
             extents=extents,
             is_result=not file.table and RESULT_MARK in (metadata.metadata or {}),
-            alike=columns.alike if _can_be_joined(metadata, groups, columns.wanted) else None,
+            alike=columns.alike if _can_be_joined(metadata, groups, columns.text_leaves) else None,
         )
 
     def _columns(self, file: DataFile, opened: OpenFile) -> _Columns:
@@ -145,18 +146,17 @@ class _FooterReader:
         is_simple = (
             opened.is_plain and not schema.ranges and all(c.is_simple for c in wanted.values())
         )
-        columns = _Columns(signature, footer, wanted, file.location.path if is_simple else None)
-        self._latest = columns
-        return columns
+        alike = file.location.path if is_simple else None
+        self._latest = _Columns(
+            signature, footer, wanted, opened.text_leaves(wanted.values()), alike
+        )
+        return self._latest
 
 
 def _can_be_joined(
-    metadata: pq.FileMetaData, groups: list[pq.RowGroupMetaData], wanted: dict[str, StoredColumn]
+    metadata: pq.FileMetaData, groups: list[pq.RowGroupMetaData], text_leaves: list[int]
 ) -> bool:
     """Whether a file is small, and its text can be read as dictionaries, as joined files' is."""
     if metadata.num_rows > _SMALL_ROWS or sum(g.total_byte_size for g in groups) > _SMALL_BYTES:
         return False
-    chunks = (
-        g.column(leaf) for column in wanted.values() for leaf in column.leaves for g in groups
-    )
-    return not any(c.physical_type == "BYTE_ARRAY" and is_plain_only(metadata, c) for c in chunks)
+    return not any(is_plain_only(metadata, g.column(leaf)) for leaf in text_leaves for g in groups)

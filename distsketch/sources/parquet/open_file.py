@@ -1,7 +1,7 @@
 """Opening a Parquet file, trying again where that fails, and saying why it cannot be read."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from itertools import accumulate, chain
@@ -15,6 +15,7 @@ from distsketch.caching import cached_property
 from distsketch.errors import DistsketchError, MissingFileError
 from distsketch.sources.datafile import DataFile
 from distsketch.sources.parquet import pages
+from distsketch.sources.parquet.file_schema import StoredColumn
 from distsketch.sources.parquet.metadata import open_reader
 from distsketch.sources.table_files.deletes import Positions
 from distsketch.sources.table_files.reader import TableReader, deleted_among
@@ -80,6 +81,14 @@ class OpenFile:
         start, end = _span(chunk)
         is_inside = 0 <= start <= end <= self._stream.size()
         return is_inside and pages.has_sound_pages(chunk, start, self._stream.read_at)
+
+    def text_leaves(self, columns: Iterable[StoredColumn]) -> list[int]:
+        """Return the leaves of some columns that are stored as bytes of any length."""
+        leaves, schema = (
+            (leaf for column in columns for leaf in column.leaves),
+            self.metadata.schema,
+        )
+        return [leaf for leaf in leaves if schema.column(leaf).physical_type == "BYTE_ARRAY"]
 
     def read_whole(self, leaves: list[int], as_dictionaries: list[int]) -> pa.Table:
         """Return all the rows of some columns of a plain file, with the least work around them."""

@@ -89,7 +89,7 @@ def _read_together(pieces: Sequence[Piece], plan: ReadPlan) -> Iterator[Batch]:
         return
     leaves = sorted({column.leaves[0] for column in stored.values()})
     # As a dictionary, a long text that many rows share takes the memory of one copy.
-    read = partial(OpenFile.read_whole, leaves=leaves, as_dictionaries=columns.byte_leaves)
+    read = partial(OpenFile.read_whole, leaves=leaves, as_dictionaries=columns.text_leaves)
     tables, rows, size = [], 0, 0
     for number, piece in enumerate(pieces, 1):
         tables.append(table := with_open_file(piece.file, read))
@@ -217,9 +217,7 @@ class _FileColumns:
         self.stored = {name: schema.column(own) for name, own in self._own(schema.paths).items()}
         self._ranges = {name: schema.ranges[own] for name, own in self._own(schema.ranges).items()}
         self._folders = {name: in_path[own] for name, own in self._own(in_path).items()}
-        leaves = (leaf for column in self.stored.values() for leaf in column.leaves)
-        physical = opened.metadata.schema
-        self.byte_leaves = [n for n in leaves if physical.column(n).physical_type == "BYTE_ARRAY"]
+        self.text_leaves = opened.text_leaves(self.stored.values())
 
     def meant(self, rows: RawBatch, names: Sequence[str], first_row: int) -> Iterator[Columns]:
         """Give rows their meaning, and add the columns that are not stored in them."""

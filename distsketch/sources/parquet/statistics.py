@@ -103,16 +103,18 @@ def column_bounds(files: Sequence[Extents | None], sizes: Sequence[int]) -> Boun
     return Bounds(nulls, np.array([extent.may_have_values for extent in every], bool), ranges)
 
 
-def has_only_nulls(metadata: pq.FileMetaData, column: StoredColumn) -> bool:
-    """Whether a file is known to have no value in a column."""
-    is_sound = _is_sound(metadata)
-
-    def is_empty(group: pq.RowGroupMetaData) -> bool:
-        statistics = group.column(column.leaves[0]).statistics if is_sound else None
-        return not group.num_rows or bool(statistics and statistics.null_count == group.num_rows)
-
-    groups = map(metadata.row_group, range(metadata.num_row_groups))
-    return column.is_flat and all(map(is_empty, groups))
+def has_only_nulls(
+    metadata: pq.FileMetaData, groups: Sequence[pq.RowGroupMetaData], column: StoredColumn
+) -> bool:
+    """Whether a file, with these row groups, is known to have no value in a column."""
+    if not column.is_flat:
+        return False
+    for group in groups:
+        if rows := group.num_rows:
+            statistics = group.column(column.leaves[0]).statistics
+            if not (statistics and statistics.null_count == rows and _is_sound(metadata)):
+                return False
+    return True
 
 
 def _is_sound(metadata: pq.FileMetaData) -> bool:
