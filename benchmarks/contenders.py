@@ -127,7 +127,7 @@ def _main(name: str, numbers: list[int], folder: str, warm_up: str) -> None:
     figures = []
     with SETTINGS.get(name, nullcontext)():
         for question in (QUESTIONS[number] for number in numbers):
-            if CONTENDERS[name] is ours and not question.shows_memory:
+            if CONTENDERS[name] is ours and os.path.isdir(folder) and not question.shows_memory:
                 import_module("polars")  # The warm-up may be too small to load this decoder.
             CONTENDERS[name](warm_up, question)
             start = time.perf_counter()

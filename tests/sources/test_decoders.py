@@ -99,7 +99,7 @@ def test_a_zone_that_polars_lacks_prints_nothing(tmp_path, table, capfd):
 
 @pytest.mark.parametrize("key", [["text", "whole"], ["^p.*$"]], ids=str)
 def test_the_batches_do_not_depend_on_the_cores(tmp_path, table, decoded, monkeypatch, key):
-    pq.write_table(table, tmp_path / "a.parquet", row_group_size=45_000, use_dictionary=False)
+    pq.write_table(table, tmp_path / "a.parquet", row_group_size=60_000, use_dictionary=False)
     plan = replace(planned(tmp_path, key).read_pieces.keywords["plan"], rows=10**9)
     (pieces,) = planned(tmp_path, key).pieces(ROWS)
     monkeypatch.setattr("distsketch.execution.runners.CPU_COUNT", 4)

@@ -37,6 +37,7 @@ _INCOMPRESSIBLE = 0.9
 # thread waits far longer for if it is the only one of a call; and being imported at all.
 _CHUNK_COST, _FOOTER_BYTE_COST, _GROUP_COST, _LONE_GROUP_COST = 100_000, 0.25, 300_000, 1_000_000
 _LEAST_SAVED_IN_A_JOB = 80_000_000
+_ON_NUMBERS = 4  # Times that, for plain numbers: handing them over takes most of what is saved.
 MOST_BYTES = 64 << 20  # Of a chunk, which Polars holds whole, and of those that it decodes ahead.
 _VALUE_BYTES = 16
 _MOST_CHUNKS = 2  # Of a row group, that a task holds at once: a key and a weight.
@@ -86,10 +87,10 @@ class PolarsDecoder:
         It stops early, or at once, where Arrow has to go on.
         """
         groups = [group for span in spans for group in span]
-        repaid = (self._repays_import(groups[0], column) for column in columns)
         chunks = (self._chunk(group, column) for group in groups for column in columns)
-        is_wanted = "polars" in sys.modules or any(repaid)
-        if not is_wanted or not all(map(self._opened.has_sound_pages, chunks)):
+        if not self._is_wanted(groups[0], columns) or not all(
+            map(self._opened.has_sound_pages, chunks)
+        ):
             return
         import polars as pl
 
@@ -102,6 +103,15 @@ class PolarsDecoder:
                 if not has_types or not all(map(partial(self._nulls_agree, span), columns, arrays)):
                     return
                 yield arrays
+
+    def _is_wanted(self, group: int, columns: Sequence[StoredColumn]) -> bool:
+        """Whether Polars pays in this process. For text that was `chosen`, it always does."""
+        if any(column.raw_type in _VIEWS for column in columns):
+            return True
+        if "polars" not in sys.modules and not any(self._repays_import(group, c) for c in columns):
+            return False
+        saved = sum(_nanoseconds_saved(self._chunk(group, c), c.raw_type) for c in columns)
+        return has_all_cores() or saved > _LONE_GROUP_COST * len(columns)
 
     def _nulls_agree(self, span: Sequence[int], column: StoredColumn, array: pa.Array) -> bool:
         """Whether an array has the nulls that the footer counts. Damage can give it others."""
@@ -141,7 +151,8 @@ class PolarsDecoder:
     def _repays_import(self, group: int, column: StoredColumn) -> bool:
         chunk = self._chunk(group, column)
         saved = _nanoseconds_saved(chunk, column.raw_type)
-        return bool(saved * self._job_rows > _LEAST_SAVED_IN_A_JOB * chunk.num_values)
+        least = _LEAST_SAVED_IN_A_JOB * (1 if "BYTE_ARRAY" in chunk.physical_type else _ON_NUMBERS)
+        return bool(saved * self._job_rows > least * chunk.num_values)
 
     def _chunk(self, group: int, column: StoredColumn) -> pq.ColumnChunkMetaData:
         return self._opened.metadata.row_group(group).column(column.leaves[0])
