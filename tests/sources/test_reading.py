@@ -1,4 +1,5 @@
 import datetime as dt
+import pickle
 import tempfile
 from decimal import Decimal
 from pathlib import Path
@@ -17,6 +18,7 @@ import distsketch
 from distsketch import DistsketchError
 from distsketch.expr.query import Query
 from distsketch.sources.datafile import DataFile
+from distsketch.sources.memory.frames import Slice
 from distsketch.sources.parquet import reader
 from distsketch.sources.parquet.footers import Footer
 from distsketch.sources.parquet.shards import equal_shards, shards
@@ -226,3 +228,24 @@ def test_each_thread_gets_an_equal_share_of_the_row_groups_that_are_read(lanes, 
     assert sum(sizes) == files * sum(groups)
     assert len(sizes) % lanes == 0 if files * sum(groups) > 10**6 else len(sizes) == 1
     assert max(sizes) <= 1.15 * min(sizes)
+
+
+def test_the_columns_of_a_polars_frame_may_be_in_unlike_chunks():
+    numbers = np.arange(300_000)
+
+    def chunked(values, cut):
+        return pl.concat([pl.Series(values[:cut]), pl.Series(values[cut:])], rechunk=False)
+
+    columns = {"k": chunked(numbers % 3, 100_001), "t": chunked((numbers % 2).astype(str), 7)}
+    frame = pl.DataFrame(columns | {"w": chunked(numbers, 250_000)})
+    assert frame["k"].n_chunks() == 2
+    result = distsketch.top(frame, ["k", "t"], "w")
+    expected = {(n % 3, str(n % 2)): numbers[n::6].sum() for n in range(6)}
+    assert dict(zip(result.keys, result.estimates.tolist(), strict=True)) == expected
+
+
+def test_a_slice_of_text_views_is_sent_without_the_text_of_other_rows():
+    texts = pa.array([f"{number:040}" for number in range(50_000)], pa.string_view())
+    part = Slice(pa.table({"t": texts, "n": range(50_000)}).slice(700, 100))
+    assert len(sent := pickle.dumps(part)) < 10_000
+    assert pickle.loads(sent).table == part.table

@@ -3,6 +3,7 @@
 Only the columns that a job uses are converted to Arrow, so no other column can stop it.
 """
 
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -14,7 +15,7 @@ from dask.delayed import Delayed
 from distsketch.errors import prefixed
 from distsketch.expr.columns import column_at, column_paths, column_type, find_column
 from distsketch.expr.query import Batch, Query
-from distsketch.keys.arrays import to_arrow_array
+from distsketch.keys.arrays import VIEWS, to_arrow_array, value_type
 from distsketch.sources.agreement import Types
 from distsketch.sources.batch_sizes import resized
 from distsketch.sources.dataset import NO_HINTS, Dataset, Hints, Schema, Shard, ShardedScan
@@ -22,6 +23,9 @@ from distsketch.sources.dataset import NO_HINTS, Dataset, Hints, Schema, Shard, 
 SOURCE = "the table"
 # Rows in a task: a few tenths of a second of work, so that its fixed costs are small.
 _SHARD_ROWS = 1 << 21
+
+# The types of Polars whose chunks Arrow can use as they are.
+_SAME_IN_ARROW = re.compile(r"U?Int(8|16|32|64)|Float(32|64)|String|Binary|Date|Decimal")
 
 # An Arrow table or record batch, or a pandas or Polars DataFrame. Only the first is imported.
 Frame = Any
@@ -192,15 +196,18 @@ class Slice:
     def read(self, query: Query) -> Iterator[Batch]:
         return selected(resized(self.table.to_batches()), query, SOURCE)
 
-    def __reduce__(self) -> tuple[Callable[[pa.Buffer], "Slice"], tuple[pa.Buffer]]:
+    def __reduce__(self) -> tuple[Callable[..., "Slice"], tuple[pa.Buffer, pa.Schema]]:
         sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, self.table.schema) as writer:
-            writer.write_table(self.table)
-        return _read_slice, (sink.getvalue(),)
+        schema = self.table.schema  # A view would take along the text of other rows.
+        sent = pa.schema(f.with_type(value_type(f.type)) if f.type in VIEWS else f for f in schema)
+        with pa.ipc.new_stream(sink, sent) as writer:
+            writer.write_table(self.table if sent == schema else self.table.cast(sent))
+        return _read_slice, (sink.getvalue(), schema)
 
 
-def _read_slice(data: pa.Buffer) -> Slice:
-    return Slice(pa.ipc.open_stream(data).read_all())
+def _read_slice(data: pa.Buffer, schema: pa.Schema) -> Slice:
+    table = pa.ipc.open_stream(data).read_all()
+    return Slice(table if table.schema == schema else table.cast(schema))
 
 
 def _is_dask_frame(source: Any) -> bool:
@@ -234,5 +241,11 @@ def _column(frame: Frame, place: int) -> Any:
 def _to_arrow(name: str, values: Any) -> pa.Array | pa.ChunkedArray:
     if hasattr(values.dtype, "pyarrow_dtype"):  # Joining its chunks would spell out dictionaries.
         return pa.array(values)
+    if (
+        hasattr(type(values), "get_chunks")
+        and len(values)
+        and _SAME_IN_ARROW.match(str(values.dtype))
+    ):
+        return pa.chunked_array(values)  # Any other way, Polars copies its chunks and its text.
     with prefixed(f"Column '{name}':"):
         return to_arrow_array(values)
