@@ -24,7 +24,8 @@ from distsketch.keys.hash_table import spread
 FIRST_LINE = 64
 BLOCK = 512  # Rows that are found together.
 NO_DIRECTORY = np.empty(0, np.uint32)
-_BUCKET, _SLOT_BYTES, _CACHE_LINE = 8, 4, 64
+SLOT_BYTES = 4
+_BUCKET, _CACHE_LINE = 8, 64
 _AHEAD, _CACHED_BYTES = 32, 1 << 18
 _WHOLE_SLOT = u64(2**32 - 1)
 # A later pass takes the keys of some cells, which `spread` picks. They must not crowd the buckets.
@@ -33,8 +34,8 @@ _SALT = u64(0xD1B5_4A32_D192_ED03)
 
 def directory_of(lines: Array, end: int, slots: int) -> Array:
     """Return a directory with a power of two of slots, for the lines before `end`."""
-    memory = np.zeros(slots + _CACHE_LINE // _SLOT_BYTES, np.uint32)
-    start = -memory.ctypes.data % _CACHE_LINE // _SLOT_BYTES
+    memory = np.zeros(slots + _CACHE_LINE // SLOT_BYTES, np.uint32)
+    start = -memory.ctypes.data % _CACHE_LINE // SLOT_BYTES
     directory = memory[start : start + slots]
     _enter(directory, lines, end)
     return directory
@@ -51,7 +52,7 @@ def _comparer(typing_context: Any, address: Any, mask: Any, wanted: Any) -> Any:
             first = builder.insert_element(bucket(None), builder.trunc(word, slot), slot(0))
             return builder.shuffle_vector(first, first, bucket(None))
 
-        slots = builder.load(builder.inttoptr(arguments[0], bucket.as_pointer()), align=_SLOT_BYTES)
+        slots = builder.load(builder.inttoptr(arguments[0], bucket.as_pointer()), align=SLOT_BYTES)
         masked = builder.and_(slots, repeated(arguments[1]))
         equal = builder.icmp_unsigned("==", masked, repeated(arguments[2]))
         return builder.zext(builder.bitcast(equal, ir.IntType(_BUCKET)), ir.IntType(64))
@@ -64,7 +65,7 @@ _compare = intrinsic(_comparer)
 
 @inlined
 def _address(array: Array, place: Word) -> Word:
-    step = _SLOT_BYTES if array.ndim == 1 else array.strides[0]  # Of a directory, or of lines.
+    step = SLOT_BYTES if array.ndim == 1 else array.strides[0]  # Of a directory, or of lines.
     return u64(array.ctypes.data) + u64(step) * u64(place)
 
 

@@ -20,6 +20,7 @@ from distsketch.sketch.directory import (
     BLOCK,
     FIRST_LINE,
     NO_DIRECTORY,
+    SLOT_BYTES,
     append,
     count_to,
     directory_of,
@@ -179,11 +180,13 @@ class SumTable:
     def _largest(self) -> tuple[int, int]:
         """The most lines that fit, and the slots of their directory."""
         line_bytes = 8 * self._width
-        fitting = int(self.most_bytes / (_LAST_LOAD * line_bytes + 4))
+        fitting = int(self.most_bytes / (_LAST_LOAD * line_bytes + SLOT_BYTES))
         slots = min(1 << max(fitting, _LEAST_SLOTS).bit_length() - 1, _MOST_SLOTS // 2)
-        beside_twice_as_many = (self.most_bytes - 2 * 4 * slots) // line_bytes
-        lines = min(max(beside_twice_as_many, int(_LAST_LOAD * slots)), int(_LAST_LOAD * 2 * slots))
-        return lines, 2 * slots if lines > _LAST_LOAD * slots else slots
+        # Slots come in powers of two. Twice as many, with the lines that fit beside, may hold more.
+        lines = min(
+            (self.most_bytes - 2 * slots * SLOT_BYTES) // line_bytes, 2 * slots * _LAST_LOAD
+        )
+        return max((int(lines), 2 * slots), (int(_LAST_LOAD * slots), slots))
 
     @property
     def _limit(self) -> int:
