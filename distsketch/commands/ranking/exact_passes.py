@@ -147,7 +147,7 @@ def read(
     """
     budget, in_place = runner.budget(question.memory), isinstance(runner, ThreadRunner)
     thread_bytes = budget.per_task if in_place else budget.per_task // 2
-    if in_place and isinstance(selection, Listed):
+    if in_place and isinstance(selection, Listed) and selection.for_names_only:
         selection = replace(selection, met=set())
     plan = PassPlan(question.for_tasks, thread_bytes, selection, extent or Extent())
     lanes, tasks = list[Delayed](), []

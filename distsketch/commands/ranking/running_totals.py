@@ -169,9 +169,10 @@ class RunningTotals:
         fates = self._add_entries(
             Entries(indices[rows], sums, None if tags is None else tags[rows])
         )
-        self.names.add(keys, lambda: rows[fates == ADMITTED])
+        new_rows = rows[fates == ADMITTED]
+        self.names.add(keys, lambda: new_rows)
         if isinstance(selection, Listed) and selection.met is not None:
-            selection.met.update(indices[rows[fates == ADMITTED]].tolist())
+            selection.met.update(indices[new_rows].tolist())
 
     def _as_sums(self, weights: Amounts, masks: _Masks) -> ExactSums:
         """Put each row's weight in the columns of its sides."""
