@@ -7,8 +7,9 @@ from distsketch.commands.request import Request
 from distsketch.errors import DistsketchError, UsageError
 from distsketch.execution.runners import Runner
 from distsketch.folders import sums
+from distsketch.folders.chosen import Chosen
 from distsketch.folders.periods.overlap import same_totals
-from distsketch.folders.selection import Chosen, check_filters, choose_terms
+from distsketch.folders.selection import check_filters, choose_terms
 from distsketch.results.result import Result
 from distsketch.sketch.contents import Contents
 from distsketch.sketch.mixed import labels_of

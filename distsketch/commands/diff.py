@@ -16,8 +16,10 @@ from distsketch.execution.graph import add, step
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
 from distsketch.folders import sums
+from distsketch.folders.absences import missing_from
+from distsketch.folders.chosen import Chosen
 from distsketch.folders.finder import holds_sketches
-from distsketch.folders.selection import Chosen, check_filters, choose_sides, missing_from
+from distsketch.folders.selection import check_filters, choose_sides
 from distsketch.notes import tell
 from distsketch.results.findings import SIDES, Findings, Side
 from distsketch.results.missing import Missing

@@ -15,9 +15,10 @@ from distsketch.errors import DistsketchError, UsageError
 from distsketch.execution.graph import Stage
 from distsketch.execution.runners import Runner
 from distsketch.folders import labels, sums
+from distsketch.folders.absences import missing_from
 from distsketch.folders.finder import Stored
 from distsketch.folders.members import Pairs
-from distsketch.folders.selection import check_filters, choose, gaps_text, missing_from
+from distsketch.folders.selection import check_filters, choose, gaps_text
 from distsketch.jit import Array
 from distsketch.keys.headings import heading
 from distsketch.keys.indexing import Name

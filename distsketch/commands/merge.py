@@ -4,7 +4,8 @@ from distsketch.commands.request import Request
 from distsketch.commands.stored import choice_of
 from distsketch.execution.runners import Runner
 from distsketch.folders import sums
-from distsketch.folders.selection import check_filters, choose_terms, tell_of_missing
+from distsketch.folders.absences import tell_of_missing
+from distsketch.folders.selection import check_filters, choose_terms
 from distsketch.results.sketch import Sketch
 from distsketch.rows.file import RowSketch
 from distsketch.sketch.totals import Totals

@@ -6,7 +6,8 @@ from distsketch.commands.stored import choice_of
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.folders import sums
-from distsketch.folders.selection import check_filters, choose, missing_from
+from distsketch.folders.absences import missing_from
+from distsketch.folders.selection import check_filters, choose
 from distsketch.results.findings import Findings
 from distsketch.results.listings import named, subject_of
 from distsketch.results.result import Result

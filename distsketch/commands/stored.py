@@ -9,8 +9,10 @@ from distsketch.execution.graph import Stage, add
 from distsketch.execution.runners import Runner
 from distsketch.expr.query import Query
 from distsketch.folders import labels, members, sums
+from distsketch.folders.absences import missing_from
+from distsketch.folders.chosen import Chosen
 from distsketch.folders.finder import Stored
-from distsketch.folders.selection import Choice, Chosen, check_filters, missing_from
+from distsketch.folders.selection import Choice, check_filters
 from distsketch.folders.sums import Sources, Sum
 from distsketch.results.findings import Findings, Listing
 from distsketch.results.listings import ranked, subject_of

@@ -1,4 +1,4 @@
-"""Choosing among stored sketches by their labels, and saying what is chosen and what is missing."""
+"""Choosing among stored sketches by their labels, and saying what is chosen."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -9,18 +9,16 @@ from distsketch.errors import DistsketchError, UsageError, count, visible
 from distsketch.expr.columns import UnknownColumnError
 from distsketch.expr.query import Query
 from distsketch.folders import labels
+from distsketch.folders.absences import missing_from, with_absences, with_outages
 from distsketch.folders.calendars import Calendar
+from distsketch.folders.chosen import Chosen, check_labelled
 from distsketch.folders.finder import Found, Stored, find
-from distsketch.folders.members import Pairs, Roles, in_order, spelled
+from distsketch.folders.members import Pairs, Roles, spelled
 from distsketch.notes import tell
-from distsketch.results.missing import Missing
 from distsketch.sources.listing import some
 from distsketch.storage.location import StorageOptions
 
 _RUNS_NAMED = 8  # Of missing periods.
-
-# A member, and a period for which it has no sketch. With no labels, it stands for every member.
-_Absence = tuple[Pairs, Pairs]
 
 
 @dataclass(frozen=True)
@@ -31,37 +29,6 @@ class Choice:
     last: int | None = None
     matched: bool = False
     storage: StorageOptions | None = None
-
-
-@dataclass(frozen=True)
-class Chosen:
-    """The sketches of one side of a question."""
-
-    sketches: list[Stored]
-    every: list[Stored]  # All that there were to choose from.
-    vacant: list[labels.Labels]  # As in `Found`.
-    roles: Roles
-    periods: list[Pairs]  # Those that were asked for, and that some member has.
-    label_filters: tuple[str, ...] = ()
-    other_filters: tuple[str, ...] = ()  # Those that name no label. They would be about rows.
-    calendar: Calendar | None = None  # Of all the periods that there were to choose from.
-    gaps: Sequence[Sequence[str]] = ()  # Runs of periods that pass, and have no sketch.
-    absences: Sequence[_Absence] = ()
-    left_out: Sequence[_Absence] | None = None  # With --matched, those of the members it left out.
-
-    @property
-    def label(self) -> str | None:
-        """The label that stands for their periods, if all have one."""
-        return self.roles.main
-
-    def by_label(self, name: str) -> dict[str | None, list[Stored]]:
-        """Group the sketches by a label, in order. Raises `UsageError` if any lacks it."""
-        _check_labelled(self.sketches, name, f"--per {name} cannot place")
-        values = in_order(((name, sketch.labels[name]),) for sketch in self.sketches)
-        groups: dict[str | None, list[Stored]] = {value: [] for ((_, value),) in values}
-        for sketch in self.sketches:
-            groups[sketch.labels[name]].append(sketch)
-        return groups
 
 
 def choose(side: Any, choice: Choice) -> Chosen:
@@ -83,7 +50,7 @@ def choose_terms(added: Any, minus: Any, choice: Choice) -> tuple[Chosen, Chosen
         sides = {name: _within(side, plus.periods[-choice.last :]) for name, side in sides.items()}
     # What is subtracted may well be a few of the members, so a sketch on either side will do.
     both = [sketch for side in sides.values() for sketch in side.sketches]
-    sides = {name: _with_absences(side, both, both) for name, side in sides.items()}
+    sides = {name: with_absences(side, both, both) for name, side in sides.items()}
     first, *second = _settled(sides, choice).values()
     return first, second[0] if second else None
 
@@ -108,45 +75,13 @@ def choose_sides(
     members = [set(side.roles.members(side.sketches)) for side in sides.values()]
     is_one_fleet = is_one_folder or bool(members and set.intersection(*members))
     for name, side in sides.items():
-        sides[name] = _with_absences(side, both if is_one_fleet else side.sketches, side.sketches)
+        sides[name] = with_absences(side, both if is_one_fleet else side.sketches, side.sketches)
     sides = _settled(sides, choice)
     if len(sides) == 2:
         _tell_overlap(sides["before"], sides["after"])
         most = max(len(side.periods) for side in sides.values())
-        sides = {name: _with_outages(side, most) for name, side in sides.items()}
+        sides = {name: with_outages(side, most) for name, side in sides.items()}
     return sides
-
-
-def missing_from(*sides: Chosen | None) -> Missing:
-    """Return the sketches that the members lack, and those for which --matched left any out."""
-    chosen = [side for side in sides if side]
-    every = [sketch for side in chosen for sketch in side.every]
-    missing = _as_missing([absence for side in chosen for absence in side.absences], every)
-    if all(side.left_out is None for side in chosen):
-        return missing
-    left_out = [absence for side in chosen for absence in side.left_out or ()]
-    return replace(missing, left_out=_as_missing(left_out, every))
-
-
-def _as_missing(absences: Sequence[_Absence], every: Sequence[Stored]) -> Missing:
-    """Spell labels as JSON has keys, in the types that they have among `every` sketch."""
-    periods: dict[Pairs, list[Pairs]] = {}
-    for member, period in set(absences):
-        periods.setdefault(member, []).append(period)
-    periods = {member: in_order(periods[member]) for member in in_order(periods)}
-    entries = [dict(member + period) for member in periods for period in periods[member]]
-    for name in {name for entry in entries for name in entry}:
-        texts = list({own[name] for own in (*entries, *(s.labels for s in every)) if name in own})
-        keys = dict(zip(texts, labels.as_keys(name, texts).json(), strict=True))
-        entries = [e | {name: keys[e[name]]["key"]} if name in e else e for e in entries]
-    described = {spelled(who): [*map(spelled, filter(None, when))] for who, when in periods.items()}
-    return Missing(entries, described)
-
-
-def tell_of_missing(*sides: Chosen | None) -> None:
-    """Note what is missing, for a sum that has no summary to say so."""
-    if missing := missing_from(*sides):
-        tell(f"Incomplete: {missing.text}.")
 
 
 def _filtered(found: Found, where: Sequence[str]) -> Chosen:
@@ -158,7 +93,7 @@ def _filtered(found: Found, where: Sequence[str]) -> Chosen:
     for name in (
         Query.of_filters(on_labels).resolved(known, "the labels").columns if on_labels else ()
     ):
-        _check_labelled(every, name, f"A filter on '{name}' cannot choose")
+        check_labelled(every, name, f"A filter on '{name}' cannot choose")
     roles = Roles.of(every)
     label, sketches = roles.main, _passing(every, on_labels)
     if not sketches:
@@ -192,7 +127,7 @@ def _within(chosen: Chosen, periods: Sequence[Pairs]) -> Chosen:
     if not roles.period or not periods:
         raise UsageError("--last needs sketches that are named for periods, as day=DATE.sketch is.")
     for name in roles.period:
-        _check_labelled(chosen.every, name, "--last cannot choose")
+        check_labelled(chosen.every, name, "--last cannot choose")
     sketches = [sketch for sketch in chosen.sketches if roles.period_of(sketch.labels) in wanted]
     if not sketches:
         ends = " to ".join(dict.fromkeys(map(spelled, (periods[0], periods[-1]))))
@@ -216,42 +151,6 @@ def _last_two_ranges(chosen: Chosen, length: int) -> dict[str, Chosen]:
     before = _within(chosen, periods[-2 * length : -length])
     gaps = [run for run in _within(chosen, periods[-2 * length :]).gaps if run not in after.gaps]
     return {"before": replace(before, gaps=gaps), "after": after}
-
-
-def _with_absences(chosen: Chosen, asked: Sequence[Stored], held: Sequence[Stored]) -> Chosen:
-    """Find the sketches that are expected, and not `held`.
-
-    A member of the `asked` sketches is expected in each period, and any other from its first on.
-    So one that has gone silent stays missing, even when only its empty subfolder is left.
-    """
-    roles = chosen.roles
-    if not roles.member:
-        return chosen
-    present = {(roles.member_of(each.labels), roles.period_of(each.labels)) for each in held}
-    places = {period: place for place, period in enumerate(roles.periods(chosen.every))}
-    starts = dict.fromkeys(roles.members(asked), 0)
-    for sketch in chosen.every:
-        if (period := roles.period_of(sketch.labels)) is not None:
-            member = roles.member_of(sketch.labels)
-            starts[member] = min(places[period], starts.get(member, len(places)))
-    for own in chosen.vacant:
-        if own.keys() >= set(roles.member):
-            starts.setdefault(roles.member_of(own), 0)
-    absent = [
-        (member, period)
-        for member in filter(None, in_order(starts))
-        for period in chosen.periods
-        if places.get(period, 0) >= starts[member] and (member, period) not in present
-    ]
-    # Labels are typed by all their values, so the filters see the folder's beside these.
-    rows = [
-        *(dict(member + period) for member, period in absent),
-        *(s.labels for s in chosen.every),
-    ]
-    passes = labels.passing(rows, chosen.label_filters) if absent else []
-    return replace(
-        chosen, absences=[a for a, passed in zip(absent, passes, strict=False) if passed]
-    )
 
 
 def _settled(sides: dict[str, Chosen], choice: Choice) -> dict[str, Chosen]:
@@ -279,18 +178,6 @@ def _settled(sides: dict[str, Chosen], choice: Choice) -> dict[str, Chosen]:
     return matched
 
 
-def _with_outages(side: Chosen, periods: int) -> Chosen:
-    """Count the periods that no member has as missing, if they leave a side short of `periods`.
-
-    Every key would seem to change. Gaps that both sides have, such as weekends, do no harm.
-    """
-    if not side.roles.member or side.roles.period != (side.label,) or len(side.periods) >= periods:
-        return side
-    gaps = [((str(side.label), text),) for run in side.gaps for text in run]
-    outages = [((), period) for period in gaps if period not in side.periods]
-    return replace(side, absences=[*side.absences, *outages])
-
-
 def _tell_overlap(before: Chosen, after: Chosen) -> None:
     """Note any sketch that is on both sides. It cancels, which is easily done with <= and >=."""
     earlier = {sketch.source for sketch in before.sketches}
@@ -310,15 +197,6 @@ def check_filters(chosen: Chosen, recorded: Sequence[str]) -> None:
                 f"--where '{text}' cannot change what a sketch holds. "
                 f"Give it when you encode.{hint}"
             )
-
-
-def _check_labelled(sketches: Sequence[Stored], label: str, refusal: str) -> None:
-    """A sketch without the label would be left out in silence, though it may hold those periods."""
-    if lacking := [sketch.name for sketch in sketches if label not in sketch.labels]:
-        raise UsageError(
-            f"{refusal} {some(lacking)}, with no {label}=VALUE in its name. "
-            "Move it away, or name the others with a glob."
-        )
 
 
 def _values(sketches: Sequence[Stored], label: str | None) -> list[str]:

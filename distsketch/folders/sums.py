@@ -17,10 +17,10 @@ from distsketch.execution.graph import Stage, step, tree_sum
 from distsketch.execution.runners import Runner
 from distsketch.expr.formula import zone_advice
 from distsketch.expr.query import Query
+from distsketch.folders.chosen import Chosen
 from distsketch.folders.finder import Stored
 from distsketch.folders.members import Pairs, short_periods
 from distsketch.folders.periods.recipe import period_mark
-from distsketch.folders.selection import Chosen
 from distsketch.jit import Array
 from distsketch.keys.indexing import Name
 from distsketch.keys.kinds import KeyTypes

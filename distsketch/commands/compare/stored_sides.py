@@ -11,8 +11,9 @@ from distsketch.commands.stored import unsettled_filters
 from distsketch.errors import UsageError
 from distsketch.execution.runners import Runner
 from distsketch.expr.untyped import padded_places
+from distsketch.folders.absences import tell_of_missing
 from distsketch.folders.finder import holds_sketches
-from distsketch.folders.selection import Choice, choose, tell_of_missing
+from distsketch.folders.selection import Choice, choose
 from distsketch.folders.sums import total_rows
 from distsketch.notes import tell
 from distsketch.results.findings import SIDES
